@@ -1,0 +1,68 @@
+"""Compile per-cell loops with numba, and cache them safely.
+
+numba checks only a function's own file before it reuses cached code, so it misses an edit to a callee
+in another file. The cache folder is therefore named after the source of every kernel that may be called.
+"""
+
+import functools
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parents[1]
+_CALLED_FROM_OTHER_PACKAGES = ("base", "cell")
+
+
+def _cache_root() -> Path:
+    """numba's own variable, else the folder that systemd grants, else the user's cache."""
+    for variable in ("NUMBA_CACHE_DIR", "CACHE_DIRECTORY"):
+        if folder := os.environ.get(variable):
+            return Path(folder.split(os.pathsep)[0])
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bmsd"
+
+
+@functools.cache
+def cache_folder(package: Path) -> Path | None:
+    """Where the kernels of one package are cached; None where nothing can be written."""
+    digest = hashlib.sha256(numba.__version__.encode())
+    for folder in (package, *(_PACKAGE / name for name in _CALLED_FROM_OTHER_PACKAGES)):
+        for path in sorted(folder.glob("*.py")):
+            if b"bmsd.base.jit" in (source := path.read_bytes()) or path.name in ("jit.py", "layout.py"):
+                digest.update(source)
+    try:
+        cache = _cache_root() / f"{package.name}-{digest.hexdigest()[:16]}"
+        cache.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=cache).close()
+    except (OSError, RuntimeError):
+        return None
+    return cache
+
+
+def _compile(function: F, **options: Any) -> F:
+    folder = cache_folder(Path(function.__code__.co_filename).parent)
+    config: Any = numba.config
+    before, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
+    try:
+        return cast(F, numba.njit(cache=folder is not None, nogil=True, error_model="numpy", **options)(function))
+    finally:
+        config.CACHE_DIR = before
+
+
+def kernel(function: F) -> F:
+    """Compile on the first call. Division by zero gives inf or NaN, as in NumPy."""
+    return _compile(function)
+
+
+def leaf(function: F) -> F:
+    """A kernel that allocates no array and returns none.
+
+    It is compiled without reference counting, which otherwise costs more than the arithmetic of a filter step.
+    """
+    return _compile(function, _nrt=False)

@@ -1,0 +1,36 @@
+"""The `bmsd` command. Each command imports what it needs when it runs, so `--help` is quick."""
+
+import importlib
+import importlib.util
+import sys
+
+import typer
+
+from bmsd.base.errors import InputError
+
+COMMANDS = ("run", "check", "init", "demo", "simulate", "replay", "estimate", "fit", "cells")
+
+app = typer.Typer(
+    help="Battery-management daemon: per-cell SOC with error bounds, power limits and equalization.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+@app.callback()
+def _options() -> None:
+    pass
+
+
+for _name in COMMANDS:
+    if importlib.util.find_spec(f"bmsd.cli.{_name}"):
+        app.command(_name)(importlib.import_module(f"bmsd.cli.{_name}").command)
+
+
+def main() -> None:
+    try:
+        app(prog_name="bmsd")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
