@@ -1,0 +1,1 @@
+"""Read the exports of battery testers. `read.py` shows the steps."""
