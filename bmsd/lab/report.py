@@ -1,0 +1,128 @@
+"""The table that `estimate --out` and `replay --out` write, and the plot of their `--plot`."""
+
+import gzip
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+import numpy as np
+
+from bmsd.base.arrays import Floats
+from bmsd.base.errors import InputError
+from bmsd.base.files import check_output, replacing
+from bmsd.pack.snapshot import Snapshot
+
+Columns = Mapping[str, Floats]
+"""An array [rows, cells] for each of `ESTIMATES`."""
+
+ESTIMATES = ("soc", "soc_bound", "capacity_ah", "capacity_bound_ah", "resistance_ohm", "peak_discharge_a")
+OUT_COLUMNS = ("time_s", "cell", *ESTIMATES)
+
+# Fourteen digits keep a tenth of a millisecond in a Unix time.
+_LINE = "%.14g,%d" + ",%.6g" * len(ESTIMATES) + "\n"
+_LINES_AT_ONCE = 20_000
+_MAX_PLOTTED_ROWS = 40_000
+_MAX_PLOTTED_CELLS = 8
+
+
+def _columns_of(snapshot: Snapshot) -> Columns:
+    return {name: getattr(snapshot.cells, name)[None] for name in ESTIMATES}
+
+
+class ReportWriter:
+    """Writes one line for each time and cell, inside a `with` block. A name that ends in `.gz` is compressed."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            draft = stack.enter_context(replacing(self._path))
+            opener = gzip.open if self._path.suffix == ".gz" else open
+            self._file = stack.enter_context(opener(draft, "wt", encoding="ascii", newline=""))
+            self._file.write(",".join(OUT_COLUMNS) + "\n")
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._stack.__exit__(kind, error, trace)
+
+    def write(self, time_s: Floats, columns: Columns) -> None:
+        cells = columns["soc"].shape[1]
+        step = max(1, _LINES_AT_ONCE // cells)
+        for start in range(0, len(time_s), step):
+            rows = slice(start, start + step)
+            fields = (time_s[rows, None], np.arange(1, cells + 1), *(columns[name][rows] for name in ESTIMATES))
+            values = np.stack(np.broadcast_arrays(*fields), axis=-1).ravel()
+            values[np.isinf(values)] = np.nan
+            text = _LINE * (len(values) // len(OUT_COLUMNS)) % tuple(values.tolist())
+            self._file.write(text.replace("nan", ""))
+
+    def write_snapshot(self, time_s: float, snapshot: Snapshot) -> None:
+        self.write(np.array([time_s]), _columns_of(snapshot))
+
+
+class Plot:
+    """Collects a run of any length in bounded memory, by keeping ever fewer of its rows."""
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self._parts: list[dict[str, Floats]] = []
+        self._cells = self._seen = self._kept = 0
+        self._stride = 1
+
+    @staticmethod
+    def check(path: Path | None, *inputs: Path | None) -> None:
+        """Refuse a path that `save` could not write, before the work begins."""
+        check_output(path, *inputs)
+        if path is not None and path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg", ""):
+            raise InputError(f"cannot draw {path}: end its name in .png, .svg, .pdf or .jpg.")
+
+    def add(self, time_s: Floats, current_a: Floats, voltage_v: Floats, columns: Columns) -> None:
+        rows = slice(-self._seen % self._stride, None, self._stride)
+        self._seen += len(time_s)
+        self._cells = voltage_v.shape[1]
+        part = {"voltage_v": voltage_v[rows], **{name: columns[name][rows] for name in ESTIMATES}}
+        if self._cells > _MAX_PLOTTED_CELLS:
+            part = _extremes(part)
+        self._parts.append({"time_s": time_s[rows], "current_a": current_a[rows], **part})
+        self._kept += len(time_s[rows])
+        while self._kept > _MAX_PLOTTED_ROWS:
+            self._parts = [{name: values[::2].copy() for name, values in self._joined().items()}]
+            self._kept, self._stride = (self._kept + 1) // 2, 2 * self._stride
+
+    def add_snapshot(self, time_s: float, snapshot: Snapshot) -> None:
+        current_a = np.array([snapshot.pack.current_a], float)
+        self.add(np.array([time_s]), current_a, snapshot.cells.voltage_v[None], _columns_of(snapshot))
+
+    def save(self, path: Path) -> None:
+        from bmsd.lab.drawing import draw_run
+
+        self.check(path)
+        if not self._parts:
+            raise InputError(f"there is nothing to draw in {path}: the run gave no estimate.")
+        many = self._cells > _MAX_PLOTTED_CELLS
+        names = [f"lowest of {self._cells} cells", "median", "highest"] if many else None
+        figure = draw_run(self._title, self._joined(), names or [f"cell {n + 1}" for n in range(self._cells)])
+        with replacing(path) as draft:
+            figure.savefig(draft, format=path.suffix[1:].lower() or "png")
+
+    def _joined(self) -> dict[str, Floats]:
+        return {name: np.concatenate([part[name] for part in self._parts]) for name in self._parts[0]}
+
+
+def _extremes(columns: Columns) -> dict[str, Floats]:
+    """For each quantity its lowest, median and highest cell, each with that cell's own bound."""
+    bounds = {"soc": "soc_bound", "capacity_ah": "capacity_bound_ah"}
+    picked = {}
+    for name in columns.keys() - bounds.values():
+        known = np.isfinite(columns[name]).sum(axis=1)
+        ranks = np.column_stack([0 * known, known // 2, np.maximum(known - 1, 0)])
+        cells = np.take_along_axis(np.argsort(columns[name], axis=1), ranks, axis=1)
+        for each in (name, bounds.get(name, name)):
+            picked[each] = np.take_along_axis(columns[each], cells, axis=1)
+    return picked
