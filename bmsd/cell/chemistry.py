@@ -1,0 +1,22 @@
+"""What is assumed of a chemistry where a model file or a log does not say."""
+
+from typing import Literal, NamedTuple
+
+ChemistryName = Literal["lithium-ion", "lfp", "lead-acid"]
+
+
+class Chemistry(NamedTuple):
+    self_discharge_per_month: float
+    """The middle of the range in David Darling's Encyclopedia of Alternative Energy, "self discharge": 2 to 3 % for
+    lithium and 4 to 6 % for lead-acid. LFP takes the low end, which LiFeBATT's FAQ gives for it."""
+    time_constants_s: tuple[float, ...]
+    """A decade apart, so that their sum can follow any relaxation between them."""
+    hysteresis_v: float
+    """For a datasheet model, as a share of the nominal voltage."""
+
+
+CHEMISTRIES: dict[ChemistryName, Chemistry] = {
+    "lithium-ion": Chemistry(0.025, (0.3, 4.0, 40.0, 400.0), 0.001),
+    "lfp": Chemistry(0.02, (0.3, 4.0, 40.0, 400.0), 0.005),
+    "lead-acid": Chemistry(0.05, (4.0, 40.0, 400.0, 4000.0), 0.001),
+}

@@ -1,0 +1,120 @@
+"""A cell model, as the rest of bmsd uses it."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bmsd.base.arrays import Floats
+from bmsd.cell import layout
+from bmsd.cell.chemistry import CHEMISTRIES, ChemistryName
+from bmsd.cell.circuit import TableCircuit
+from bmsd.cell.layout import Tables
+from bmsd.cell.schema import ModelFile, Ratings
+from bmsd.cell.tabulate import resistance_columns, tabulate
+
+# Published rates for one chemistry lie between next to nothing and twice the typical one.
+_SELF_DISCHARGE_BOUND = 1.2
+
+
+@dataclass(frozen=True)
+class CellModel:
+    """One series element: a cell, or several in parallel."""
+
+    file: ModelFile
+    ratings: Ratings
+    size: float = 1.0
+    """The capacity over that in the file."""
+
+    @property
+    def name(self) -> str:
+        return self.file.name
+
+    @property
+    def chemistry(self) -> ChemistryName:
+        return self.file.chemistry
+
+    @property
+    def capacity_ah(self) -> float:
+        return self.file.capacity_ah * self.size
+
+    @property
+    def self_discharge_per_month(self) -> float:
+        """The share of its charge that a cell loses in 30 days."""
+        stated = self.file.self_discharge_per_month
+        return CHEMISTRIES[self.chemistry].self_discharge_per_month if stated is None else stated
+
+    @property
+    def self_discharge_bound_per_month(self) -> float:
+        stated = self.file.self_discharge_bound_per_month
+        return _SELF_DISCHARGE_BOUND * self.self_discharge_per_month if stated is None else stated
+
+    @cached_property
+    def tables(self) -> Tables:
+        """The model as the compiled equations take it. Not public."""
+        tables = tabulate(self.file)
+        tables.values[:, :, resistance_columns(tables.branches)] /= self.size
+        return tables._replace(
+            capacity_ah=self.capacity_ah,
+            knee_current_a=tables.knee_current_a * self.size,
+            rest_current_a=tables.rest_current_a * self.size,
+        )
+
+    def fingerprint(self) -> str:
+        """Changes with the electrical model, but not with its name, ratings or self-discharge."""
+        words = {"format", "name", "description", "credit", "ratings"}
+        words |= {"self_discharge_per_month", "self_discharge_bound_per_month"}
+        # Keys at their defaults are left out, so that a key added by a later release changes no fingerprint.
+        text = self.file.model_dump_json(exclude=words, exclude_defaults=True) + f"{self.size:.9g}"
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def scaled(self, parallel: int = 1, capacity_ah: float | None = None) -> Self:
+        """`parallel` cells side by side, each of `capacity_ah`. Resistance falls and rated current grows with size."""
+        factor = parallel * (1.0 if capacity_ah is None else capacity_ah / self.capacity_ah)
+        currents = {name: amps * factor for name, amps in self.ratings if name.endswith("_a") and amps is not None}
+        return replace(self, size=self.size * factor, ratings=self.ratings.model_copy(update=currents))
+
+    def with_ratings(self, ratings: Ratings) -> Self:
+        """The ratings that are stated replace this model's. Raises ValueError where the mix contradicts itself."""
+        return replace(self, ratings=Ratings(**self.ratings.model_dump() | ratings.model_dump(exclude_none=True)))
+
+    def ocv_v(self, soc: ArrayLike, temperature_c: ArrayLike = 25.0) -> Floats:
+        """The rested voltage, midway between charge and discharge. NaN gives NaN."""
+        tables = self.tables
+        indices = []
+        for values, grid in ((temperature_c, tables.temperature_c), (soc, tables.soc)):
+            place = np.interp(np.asarray(values, dtype=float), grid, np.arange(len(grid)))
+            low = np.minimum(np.nan_to_num(place).astype(int), len(grid) - 2)
+            indices.append((low, place - low))
+        (t, warmth), (z, past) = indices
+        ocv = tables.values[:, :, layout.OCV]
+        cold, warm = (ocv[row, z] + past * (ocv[row, z + 1] - ocv[row, z]) for row in (t, t + 1))
+        return np.asarray(cold + warmth * (warm - cold))
+
+    def pulse_resistance_ohm(
+        self, soc: ArrayLike, temperature_c: ArrayLike, duration_s: float, charging: bool = False
+    ) -> Floats:
+        """The voltage that a 1C pulse from rest loses in the resistances, over its current."""
+        socs, temperatures = np.broadcast_arrays(np.asarray(soc, dtype=float), np.asarray(temperature_c, dtype=float))
+        circuit = TableCircuit(self.tables, socs)
+        circuit.capacity_ah[:] = np.inf
+        amps = -self.capacity_ah if charging else self.capacity_ah
+        loaded_v = circuit.step(amps, duration_s, temperatures.ravel())
+        circuit.state[:, layout.BRANCH :] = 0.0
+        return np.reshape((circuit.step(0.0, 0.0, temperatures.ravel()) - loaded_v) / amps, socs.shape)
+
+    def resistance_ohm(self) -> float:
+        """The 10 s discharge resistance of a new cell at 50 % SOC and 25 C."""
+        return float(self.pulse_resistance_ohm(0.5, 25.0, 10.0))
+
+
+class Circuit(TableCircuit):
+    """Cells of one model with no noise and no filter, each with a capacity and resistance of its own."""
+
+    def __init__(
+        self, model: CellModel, soc: ArrayLike, capacity_scale: ArrayLike = 1.0, resistance_scale: ArrayLike = 1.0
+    ) -> None:
+        super().__init__(model.tables, soc, capacity_scale, resistance_scale)
