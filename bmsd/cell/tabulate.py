@@ -11,7 +11,7 @@ from bmsd.cell.chemistry import CHEMISTRIES
 from bmsd.cell.layout import Tables
 from bmsd.cell.schema import Branch, Formula, Hysteresis, ModelFile, Series, Table
 
-# How a datasheet's 10 s resistance splits between the series resistor and the branches: roughly as in the bundled cells.
+# How a datasheet's 10 s resistance splits between the series resistor and the branches, as is typical.
 _DATASHEET_SERIES, _DATASHEET_BRANCHES = 0.6, (0.2, 0.1, 0.5, 0.5)
 # A datasheet's OCV is read off a plot, at some load: about 15 mV wrong for a lithium cell.
 _DATASHEET_VOLTAGE_ERROR = 0.004

@@ -1,0 +1,164 @@
+"""The measurement update of one cell's filters.
+
+This is Plett's dual EKF (2004, part 3, table 3) with two additions that keep the correlation between state and
+parameters: the parameter filter counts the state's uncertainty as noise, and the state follows each change of the
+parameters along its total derivative. With them the pair equals one joint filter, and its bounds stay honest.
+"""
+
+import math
+
+from bmsd.base.arrays import Floats
+from bmsd.base.jit import leaf
+from bmsd.cell import equations
+from bmsd.cell.layout import (
+    COLUMNS,
+    COLUMNS_PER_BRANCH,
+    DISCHARGE_OHM,
+    HYSTERESIS,
+    LOAD_ERROR,
+    OCV,
+    SOC,
+    TIME_CONSTANT,
+    VOLTAGE_ERROR,
+    Tables,
+)
+from bmsd.estimate.layout import (
+    BY_FACTOR,
+    BY_STATE,
+    DIRECT,
+    FACTOR_GAIN,
+    HIGHEST,
+    LOWEST,
+    OTHER_ROW,
+    OTHER_SLOPE,
+    RELAXATION_ERROR,
+    RESISTANCE_ERROR,
+    REST_ERROR,
+    ROW,
+    SIGN,
+    SLOPE,
+    STATE_GAIN,
+    STIR_VARIANCE,
+    TEMPERATURE,
+    WEIGHT,
+    Bank,
+    Factors,
+)
+from bmsd.estimate.tuning import Tuning
+
+# An estimate may pass empty or full by this much: a cell can be charged further than the one that was fitted.
+_OVERSHOOT = 0.1
+
+
+@leaf
+def linearise(
+    tables: Tables, tuning: Tuning, factors: Factors, bank: Bank, c: int, scratch: Floats, soc: float, current_a: float
+) -> tuple[float, float]:
+    """The voltage expected at this SOC, and the variance of the model's error that is new each second.
+
+    Leaves the voltage's derivatives in the scratch rows BY_STATE and DIRECT.
+    """
+    state, columns = bank.state[c], tables.values.shape[2]
+    row, slope, weight = scratch[ROW, :columns], scratch[SLOPE, :columns], scratch[WEIGHT]
+    by_state, by_factor = scratch[BY_STATE, : len(state)], scratch[BY_FACTOR]
+    equations.look_up(tables, soc, bank.notes[c, TEMPERATURE], row, slope)
+    equations.weigh(tables, bank.factors[c], state, current_a, bank.notes[c, SIGN], weight)
+    equations.voltage_derivatives(tables, row, slope, weight, bank.factors[c], state, by_state, by_factor)
+    for a in range(len(factors.tracked)):
+        scratch[DIRECT, a] = by_factor[factors.tracked[a]]
+    expected_v = equations.total(weight, row, OCV)
+    if not tuning.model_error:
+        return expected_v, 0.0
+
+    slow_v = 0.0
+    for k in range(tables.branches):
+        if row[COLUMNS + COLUMNS_PER_BRANCH * k + TIME_CONSTANT] > tuning.fast_s:
+            slow_v += equations.branch_voltage(weight, row, k)
+    fast_v = equations.total(weight, row, DISCHARGE_OHM) - slow_v
+    rest_v, load = tuning.rest_gain * row[VOLTAGE_ERROR], row[LOAD_ERROR]
+    by_state[REST_ERROR] = math.sqrt(rest_v**2 + (tuning.slow_gain * load * slow_v) ** 2)
+    by_state[RELAXATION_ERROR] = 1.0
+    by_state[RESISTANCE_ERROR] = tuning.resistance_gain * load * fast_v
+    for error in (REST_ERROR, RELAXATION_ERROR, RESISTANCE_ERROR):
+        expected_v += by_state[error] * state[error]
+    under_load = load**2 * (fast_v**2 + slow_v**2)
+    bank.notes[c, STIR_VARIANCE] = tuning.relaxation_gain**2 * under_load + (tuning.relaxation_floor * rest_v) ** 2
+    return expected_v, tuning.white_gain**2 * under_load
+
+
+@leaf
+def voltage_at(tables: Tables, scratch: Floats, soc: float, temperature_c: float) -> float:
+    """After `linearise`: the model's voltage at another SOC, all else being equal."""
+    row, slope = scratch[OTHER_ROW, : tables.values.shape[2]], scratch[OTHER_SLOPE]
+    equations.look_up(tables, soc, temperature_c, row, slope)
+    return equations.total(scratch[WEIGHT], row, OCV)
+
+
+@leaf
+def soften_slope(tables: Tables, scratch: Floats, soc: float, sigma: float, temperature_c: float) -> None:
+    """Where SOC is uncertain, the slope at one point promises too much. Take the flatter of the two sides."""
+    reach = math.sqrt(3.0) * sigma
+    here = equations.total(scratch[WEIGHT], scratch[ROW, : tables.values.shape[2]], OCV)
+    below = (here - voltage_at(tables, scratch, soc - reach, temperature_c)) / reach
+    above = (voltage_at(tables, scratch, soc + reach, temperature_c) - here) / reach
+    scratch[BY_STATE, SOC] = max(min(below, above), 0.0)
+
+
+@leaf
+def spread(bank: Bank, c: int, scratch: Floats) -> tuple[float, float]:
+    """The variance of the expected output that comes from the state, and that from the factors.
+
+    Leaves P C' in STATE_GAIN, the output's total derivatives in DIRECT, and their product with the factors'
+    covariance in FACTOR_GAIN.
+    """
+    states, tracked = bank.state.shape[1], bank.sensitivity.shape[1]
+    from_state = from_factors = 0.0
+    for i in range(states):
+        product = 0.0
+        for j in range(states):
+            product += bank.covariance[c, i, j] * scratch[BY_STATE, j]
+        scratch[STATE_GAIN, i] = product
+        from_state += product * scratch[BY_STATE, i]
+    for a in range(tracked):
+        derivative = scratch[DIRECT, a]
+        for i in range(states):
+            derivative += scratch[BY_STATE, i] * bank.sensitivity[c, a, i]
+        scratch[DIRECT, a] = derivative
+    for a in range(tracked):
+        product = 0.0
+        for b in range(tracked):
+            product += bank.factor_covariance[c, a, b] * scratch[DIRECT, b]
+        scratch[FACTOR_GAIN, a] = product
+        from_factors += product * scratch[DIRECT, a]
+    return max(from_state, 0.0), max(from_factors, 0.0)
+
+
+@leaf
+def correct(
+    factors: Factors, bank: Bank, c: int, scratch: Floats, innovation: float, variance: float, from_factors: float
+) -> None:
+    """After `spread`: the Kalman update. `variance` is the innovation's, were the factors known.
+
+    An infinite `from_factors` leaves the factors as they are.
+    """
+    state, states, tracked = bank.state[c], bank.state.shape[1], len(factors.tracked)
+    per_variance, per_whole = 1.0 / variance, 1.0 / (variance + from_factors)
+    for i in range(states):
+        gain = scratch[STATE_GAIN, i]
+        state[i] += gain * per_variance * innovation
+        for j in range(states):
+            bank.covariance[c, i, j] -= gain * scratch[STATE_GAIN, j] * per_variance
+    for a in range(tracked):
+        factor, gain = factors.tracked[a], scratch[FACTOR_GAIN, a]
+        before = bank.factors[c, factor]
+        after = before + gain * per_whole * innovation
+        after = min(max(after, factors.limits[factor, LOWEST]), factors.limits[factor, HIGHEST])
+        bank.factors[c, factor] = after
+        for b in range(tracked):
+            bank.factor_covariance[c, a, b] -= gain * scratch[FACTOR_GAIN, b] * per_whole
+        pull = scratch[DIRECT, a] * per_variance
+        for i in range(states):
+            bank.sensitivity[c, a, i] -= scratch[STATE_GAIN, i] * pull
+            state[i] += bank.sensitivity[c, a, i] * (after - before)
+    state[SOC] = min(max(state[SOC], -_OVERSHOOT), 1.0 + _OVERSHOOT)
+    state[HYSTERESIS] = min(max(state[HYSTERESIS], -1.0), 1.0)

@@ -1,0 +1,161 @@
+"""What a cell would do under a constant current, and the largest such current (Plett 2004, part 3, section 3)."""
+
+import math
+
+from bmsd.base.arrays import Floats
+from bmsd.base.jit import leaf
+from bmsd.cell import equations
+from bmsd.cell.layout import (
+    CHARGE_SCALE,
+    DISCHARGE_OHM,
+    DISCHARGE_SCALE,
+    LOAD_ERROR,
+    OCV,
+    SOC,
+    VOLTAGE_ERROR,
+    Tables,
+)
+from bmsd.estimate.correct import linearise, voltage_at
+from bmsd.estimate.layout import (
+    BY_STATE,
+    COLD,
+    DECAY,
+    OTHER_ROW,
+    OTHER_SLOPE,
+    OTHER_STATE,
+    OTHER_WEIGHT,
+    PHASE,
+    RESISTANCE_ERROR,
+    ROW,
+    SIGN,
+    STIR_VARIANCE,
+    TEMPERATURE,
+    WEIGHT,
+    Bank,
+    Factors,
+)
+from bmsd.estimate.summary import factor_variance, soc_sigma
+from bmsd.estimate.tuning import Tuning
+
+_RESOLUTION = 2.0**-9
+_LARGEST_C_RATE = 1000.0
+
+
+@leaf
+def _after(
+    tables: Tables, bank: Bank, c: int, scratch: Floats, soc: float, current_a: float, horizon_s: float
+) -> tuple[float, float]:
+    """After `linearise`: the model's voltage at the horizon, had the cell this SOC now, and the polarisation in it."""
+    columns = tables.values.shape[2]
+    state, row, weight = scratch[OTHER_STATE], scratch[OTHER_ROW, :columns], scratch[OTHER_WEIGHT]
+    for i in range(bank.state.shape[1]):
+        state[i] = bank.state[c, i]
+    state[SOC] = soc
+    equations.advance(tables, scratch[ROW], bank.factors[c], state, current_a, horizon_s, scratch[DECAY])
+    equations.look_up(tables, state[SOC], bank.notes[c, TEMPERATURE], row, scratch[OTHER_SLOPE])
+    sign = equations.direction(tables, bank.notes[c, SIGN], current_a)
+    equations.weigh(tables, bank.factors[c], state, current_a, sign, weight)
+    return equations.total(weight, row, OCV), equations.total(weight, row, DISCHARGE_OHM)
+
+
+@leaf
+def _present(
+    tables: Tables, tuning: Tuning, factors: Factors, bank: Bank, c: int, scratch: Floats, current_a: float
+) -> tuple[float, float]:
+    """The filter's voltage now, and what it has found the resistances to be just now, as a share too much."""
+    stir = bank.notes[c, STIR_VARIANCE]
+    volts, _ = linearise(tables, tuning, factors, bank, c, scratch, bank.state[c, SOC], current_a)
+    bank.notes[c, STIR_VARIANCE] = stir
+    excess = tuning.resistance_gain * scratch[ROW, LOAD_ERROR] * bank.state[c, RESISTANCE_ERROR]
+    return volts, min(max(excess, -0.5), 3.0)
+
+
+@leaf
+def peak_current(
+    tables: Tables,
+    tuning: Tuning,
+    factors: Factors,
+    bank: Bank,
+    c: int,
+    scratch: Floats,
+    present_a: float,
+    horizon_s: float,
+    limit_v: float,
+    way: float,
+    ceiling_a: float,
+) -> float:
+    """The largest magnitude that stays inside `limit_v`. `way` is 1 for discharge and -1 for charge.
+
+    The prediction starts from the voltage that the filter sees now. The change from there is the model's, at the
+    unfavourable end of the SOC bound and with a margin on the polarisation that is still to come.
+    """
+    now_v, excess = _present(tables, tuning, factors, bank, c, scratch, present_a)
+    row = scratch[ROW, : tables.values.shape[2]]
+    load = row[LOAD_ERROR]
+    soc = bank.state[c, SOC] - way * tuning.peak_sigmas * soc_sigma(
+        tuning, bank, c, row[VOLTAGE_ERROR], scratch[BY_STATE, SOC]
+    )
+    soc = min(max(soc, min(bank.state[c, SOC], 0.0)), max(bank.state[c, SOC], 1.0))
+    start_v = voltage_at(tables, scratch, soc, bank.notes[c, TEMPERATURE])
+    start_polarisation_v = equations.total(scratch[WEIGHT], scratch[OTHER_ROW, : len(row)], DISCHARGE_OHM)
+    scale = DISCHARGE_SCALE if way > 0 else CHARGE_SCALE
+    unknown = factor_variance(factors, bank, c, scale) / bank.factors[c, scale] ** 2
+    margin = tuning.peak_sigmas * math.sqrt(load**2 + unknown)
+    room_v = way * (now_v - limit_v) - tuning.peak_sigmas * math.sqrt(tuning.voltage_variance) / 3.0
+
+    low, high = 0.0, min(ceiling_a, _LARGEST_C_RATE * tables.capacity_ah)
+    amps = high if ceiling_a < math.inf else min(8.0 * tables.capacity_ah, high)
+    bracketed = False
+    while True:
+        end_v, polarisation_v = _after(tables, bank, c, scratch, soc, way * amps, horizon_s)
+        more_v = way * (start_polarisation_v - polarisation_v)
+        if way * (start_v - end_v) + excess * more_v + margin * abs(more_v) <= room_v:
+            low = amps
+        else:
+            high, bracketed = amps, True
+        if high - low <= _RESOLUTION * max(high, 0.1 * tables.capacity_ah):
+            return low
+        amps = 0.5 * (low + high) if bracketed else min(2.0 * amps, high)
+
+
+@leaf
+def peak_currents(
+    tables: Tables,
+    tuning: Tuning,
+    factors: Factors,
+    bank: Bank,
+    scratch: Floats,
+    present_a: float,
+    horizons_s: Floats,
+    limit_v: float,
+    way: float,
+    ceiling_a: float,
+    peak_a: Floats,
+) -> None:
+    for h in range(len(horizons_s)):
+        for c in range(len(bank.state)):
+            if bank.notes[c, PHASE] != COLD:
+                peak_a[h, c] = peak_current(
+                    tables, tuning, factors, bank, c, scratch, present_a, horizons_s[h], limit_v, way, ceiling_a
+                )
+
+
+@leaf
+def voltages_after(
+    tables: Tables,
+    tuning: Tuning,
+    factors: Factors,
+    bank: Bank,
+    scratch: Floats,
+    present_a: float,
+    horizon_s: float,
+    current_a: float,
+    voltage_v: Floats,
+) -> None:
+    for c in range(len(bank.state)):
+        if bank.notes[c, PHASE] != COLD:
+            now_v, excess = _present(tables, tuning, factors, bank, c, scratch, present_a)
+            row, weight = scratch[ROW, : tables.values.shape[2]], scratch[WEIGHT]
+            end_v, polarisation_v = _after(tables, bank, c, scratch, bank.state[c, SOC], current_a, horizon_s)
+            more_v = polarisation_v - equations.total(weight, row, DISCHARGE_OHM)
+            voltage_v[c] = now_v + end_v - equations.total(weight, row, OCV) + excess * more_v

@@ -1,0 +1,161 @@
+"""The time update of one cell's filters (Plett 2004, part 3, table 3)."""
+
+import math
+
+from bmsd.base.arrays import Floats
+from bmsd.base.jit import leaf
+from bmsd.cell import equations
+from bmsd.cell.layout import BRANCH, DEPLETION, HYSTERESIS, SOC, Tables
+from bmsd.estimate import sigma
+from bmsd.estimate.layout import (
+    DECAY,
+    OTHER_ROW,
+    OTHER_SLOPE,
+    PRIOR_VARIANCE,
+    RELAXATION_ERROR,
+    RESISTANCE_ERROR,
+    REST_ERROR,
+    SINCE_READING_S,
+    STEP_BY_FACTOR,
+    STEP_BY_SOC,
+    STIR_VARIANCE,
+    TEMPERATURE,
+    VARIANCE_PER_CAPACITY,
+    VARIANCE_PER_S,
+    WINDOW_CHARGE,
+    Bank,
+    Factors,
+)
+from bmsd.estimate.tuning import Tuning
+
+# Anything below this has died away. Left alone it would turn denormal, which is slow, and would not compress.
+_NEGLIGIBLE = 1e-18
+# Overcharge by this much leaves no doubt that a cell that gasses is full, however sure the filter was before.
+_FULL_SIGMA = 0.01
+
+
+@leaf
+def soc_variance(bank: Bank, c: int) -> float:
+    """The variance of SOC, with that which comes from the factors."""
+    variance = bank.covariance[c, SOC, SOC]
+    for a in range(bank.sensitivity.shape[1]):
+        for b in range(bank.sensitivity.shape[1]):
+            variance += bank.sensitivity[c, a, SOC] * bank.factor_covariance[c, a, b] * bank.sensitivity[c, b, SOC]
+    return max(float(variance), 0.0)
+
+
+@leaf
+def _propagate(bank: Bank, c: int, scratch: Floats, coupled: int) -> None:
+    """P = A P A' and S = A S, where A is diagonal but for the column of SOC in the first `coupled` branches."""
+    covariance, sensitivity, states = bank.covariance, bank.sensitivity, bank.state.shape[1]
+    for i in range(states):
+        for j in range(states):
+            value = covariance[c, i, j] * (scratch[DECAY, i] * scratch[DECAY, j])
+            covariance[c, i, j] = value if abs(value) > _NEGLIGIBLE else 0.0
+    for a in range(sensitivity.shape[1]):
+        for i in range(states):
+            value = sensitivity[c, a, i] * scratch[DECAY, i]
+            sensitivity[c, a, i] = value if abs(value) > _NEGLIGIBLE else 0.0
+    for i in range(BRANCH, BRANCH + coupled):
+        for j in range(states):
+            covariance[c, i, j] += scratch[STEP_BY_SOC, i] * covariance[c, SOC, j]
+        for j in range(states):
+            covariance[c, j, i] += scratch[STEP_BY_SOC, i] * covariance[c, j, SOC]
+        for a in range(sensitivity.shape[1]):
+            sensitivity[c, a, i] += scratch[STEP_BY_SOC, i] * sensitivity[c, a, SOC]
+
+
+@leaf
+def _add_parameter_noise(factors: Factors, bank: Bank, c: int, scratch: Floats, dt_s: float) -> None:
+    """Q = J Qp J' (Ahrens 2024), for parameters that are drawn anew each second."""
+    for factor in range(len(factors.limits)):
+        moved = equations.state_moved_by(factor)
+        if moved >= 0:
+            variance = factors.limits[factor, PRIOR_VARIANCE]
+            bank.covariance[c, moved, moved] += scratch[STEP_BY_FACTOR, factor] ** 2 * variance / dt_s
+
+
+@leaf
+def drift(factors: Factors, bank: Bank, c: int, travel: float, dt_s: float) -> None:
+    """Cells age with use and time, so each factor is a random walk. It is never less known than at the start."""
+    for a in range(len(factors.tracked)):
+        factor = factors.tracked[a]
+        room = factors.limits[factor, PRIOR_VARIANCE] - bank.factor_covariance[c, a, a]
+        growth = factors.limits[factor, VARIANCE_PER_CAPACITY] * travel + factors.limits[factor, VARIANCE_PER_S] * dt_s
+        bank.factor_covariance[c, a, a] += max(min(growth, room), 0.0)
+
+
+@leaf
+def _gas(bank: Bank, c: int) -> None:
+    """SOC stops at full, and the more charge is lost there, the surer it is that the cell is full."""
+    kept = math.exp((1.0 - bank.state[c, SOC]) / (_FULL_SIGMA + math.sqrt(soc_variance(bank, c))))
+    bank.state[c, SOC] = 1.0
+    for i in range(bank.state.shape[1]):
+        bank.covariance[c, SOC, i] *= kept
+        bank.covariance[c, i, SOC] *= kept
+    for a in range(bank.sensitivity.shape[1]):
+        bank.sensitivity[c, a, SOC] *= kept
+
+
+@leaf
+def predict(
+    tables: Tables,
+    tuning: Tuning,
+    factors: Factors,
+    bank: Bank,
+    c: int,
+    scratch: Floats,
+    points: Floats | None,
+    current_a: float,
+    doubt_a: float,
+    dt_s: float,
+) -> None:
+    """Move cell `c` on under a constant current, which is uncertain by `doubt_a`."""
+    state, covariance, notes = bank.state[c], bank.covariance[c], bank.notes[c]
+    columns = tables.values.shape[2]
+    row, slope, decay = tables.values[0, 0], scratch[OTHER_SLOPE, :columns], scratch[DECAY, : len(state)]
+    if tables.soc_sets_time_constants:
+        if points is not None:
+            sigma.draw(bank, c, points)
+        row = scratch[OTHER_ROW, :columns]
+        equations.look_up(tables, state[SOC], notes[TEMPERATURE], row, slope)
+    equations.advance(tables, row, bank.factors[c], state, current_a, dt_s, decay)
+    equations.advance_derivatives(
+        tables, row, slope, bank.factors[c], state, current_a, dt_s, scratch[STEP_BY_SOC], scratch[STEP_BY_FACTOR]
+    )
+    per_ampere = dt_s / (equations.HOUR_S * tables.capacity_ah)
+    travel = abs(current_a) * per_ampere
+    decay[REST_ERROR] = math.exp(-travel / tuning.rest_span - dt_s / tuning.rest_time_s)
+    decay[RELAXATION_ERROR] = math.exp(-dt_s / tuning.relaxation_time_s)
+    decay[RESISTANCE_ERROR] = math.exp(-travel / tuning.resistance_span - dt_s / tuning.rest_time_s)
+    for error in (REST_ERROR, RELAXATION_ERROR, RESISTANCE_ERROR):
+        state[error] *= decay[error]
+    for i in range(HYSTERESIS, len(state)):
+        state[i] = state[i] if abs(state[i]) > _NEGLIGIBLE else 0.0
+
+    _propagate(bank, c, scratch, tables.branches if tables.soc_sets_time_constants else 0)
+    if points is not None:  # noqa: SIM102 (numba leaves this out of the EKF only if the test stands alone)
+        if tables.soc_sets_time_constants:
+            sigma.move(tables, bank, c, scratch, points, current_a, dt_s)
+    for a in range(len(factors.tracked)):
+        moved = equations.state_moved_by(factors.tracked[a])
+        if moved >= 0:
+            bank.sensitivity[c, a, moved] += scratch[STEP_BY_FACTOR, factors.tracked[a]]
+
+    covariance[SOC, SOC] += tuning.soc_variance_per_s * dt_s
+    if tuning.model_error:
+        # A capacity that is not tracked is taken to be wrong in a new way in each discharge.
+        per_capacity = tuning.soc_variance_per_capacity + bank.untracked_variance[c, DEPLETION]
+        covariance[SOC, SOC] += per_capacity * travel + (doubt_a * per_ampere) ** 2
+        if covariance[HYSTERESIS, HYSTERESIS] < 1.0:
+            covariance[HYSTERESIS, HYSTERESIS] += tuning.hysteresis_variance_per_capacity * travel
+        covariance[REST_ERROR, REST_ERROR] += 1.0 - decay[REST_ERROR] ** 2
+        covariance[RELAXATION_ERROR, RELAXATION_ERROR] += notes[STIR_VARIANCE] * (1.0 - decay[RELAXATION_ERROR] ** 2)
+        covariance[RESISTANCE_ERROR, RESISTANCE_ERROR] += 1.0 - decay[RESISTANCE_ERROR] ** 2
+    if tuning.parameter_noise:
+        _add_parameter_noise(factors, bank, c, scratch, dt_s)
+    drift(factors, bank, c, travel, dt_s)
+    notes[SINCE_READING_S] += dt_s
+    notes[WINDOW_CHARGE] -= scratch[STEP_BY_FACTOR, DEPLETION]
+    if tuning.gasses and state[SOC] > 1.0:
+        _gas(bank, c)

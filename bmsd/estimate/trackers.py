@@ -1,0 +1,85 @@
+"""The lighter options of Plett 2004, part 3, section 4: the SOC pseudo-measurement and two scalar trackers."""
+
+from bmsd.base.arrays import Floats
+from bmsd.base.jit import leaf
+from bmsd.cell import equations
+from bmsd.cell.layout import CHARGE_SCALE, DEPLETION, DISCHARGE_OHM, DISCHARGE_SCALE, OCV, SOC, VOLTAGE_ERROR, Tables
+from bmsd.estimate.layout import (
+    HIGHEST,
+    LOWEST,
+    OTHER_ROW,
+    OTHER_SLOPE,
+    ROW,
+    SLOPE,
+    TEMPERATURE,
+    VARIANCE_PER_CAPACITY,
+    WEIGHT,
+    WINDOW_CHARGE,
+    WINDOW_SOC,
+    Bank,
+    Factors,
+)
+
+# The crude models leave out hysteresis and relaxation, so what they get wrong lasts about this long.
+CRUDE_ERROR_TIME_S = 600.0
+# The capacity tracker adds up its one-step equation over this much SOC, where the estimate's own noise matters less.
+_WINDOW = 0.3
+
+
+@leaf
+def crude_soc(
+    tables: Tables, bank: Bank, c: int, scratch: Floats, voltage_v: float, drop_v: float
+) -> tuple[float, float]:
+    """Section 4.1: OCV^-1(v + R i) and its variance, given the drop R i."""
+    row, slope = scratch[OTHER_ROW, : tables.values.shape[2]], scratch[OTHER_SLOPE]
+    low, high = 0.0, 1.0
+    for _ in range(14):
+        equations.look_up(tables, 0.5 * (low + high), bank.notes[c, TEMPERATURE], row, slope)
+        if row[OCV] < voltage_v + drop_v:
+            low = 0.5 * (low + high)
+        else:
+            high = 0.5 * (low + high)
+    flattest = max(min(slope[OCV], scratch[SLOPE, OCV]), 1e-3)
+    return 0.5 * (low + high), ((3.0 * row[VOLTAGE_ERROR]) ** 2 + drop_v**2 + 1e-6) / flattest**2
+
+
+@leaf
+def _scalar_update(
+    factors: Factors, bank: Bank, c: int, factor: int, slope: float, innovation: float, noise: float, travel: float
+) -> None:
+    variance = bank.untracked_variance[c, factor] + factors.limits[factor, VARIANCE_PER_CAPACITY] * travel
+    gain = variance * slope / (slope * variance * slope + noise)
+    value = bank.factors[c, factor] + gain * innovation
+    bank.factors[c, factor] = min(max(value, factors.limits[factor, LOWEST]), factors.limits[factor, HIGHEST])
+    bank.untracked_variance[c, factor] = variance * (1.0 - gain * slope)
+
+
+@leaf
+def track_simply(
+    tables: Tables,
+    factors: Factors,
+    bank: Bank,
+    c: int,
+    scratch: Floats,
+    voltage_v: float,
+    current_a: float,
+    dt_s: float,
+) -> None:
+    """After `linearise`: section 4.2.1 with R as a multiple of the model's tables, then section 4.2.2."""
+    row, notes = scratch[ROW, : tables.values.shape[2]], bank.notes[c]
+    soc, soc_variance = bank.state[c, SOC], bank.covariance[c, SOC, SOC]
+    factor = CHARGE_SCALE if current_a < 0 else DISCHARGE_SCALE
+    if abs(current_a) > tables.rest_current_a:
+        slope = equations.total(scratch[WEIGHT], row, DISCHARGE_OHM) / bank.factors[c, factor]
+        noise = row[VOLTAGE_ERROR] ** 2 + scratch[SLOPE, OCV] ** 2 * soc_variance + 1e-6
+        noise *= max(CRUDE_ERROR_TIME_S / dt_s, 1.0)
+        travel = abs(current_a) * dt_s / (equations.HOUR_S * tables.capacity_ah)
+        innovation = voltage_v - equations.total(scratch[WEIGHT], row, OCV)
+        _scalar_update(factors, bank, c, factor, slope, innovation, noise, travel)
+
+    charge = notes[WINDOW_CHARGE]
+    if notes[WINDOW_SOC] >= 0 and abs(charge) >= _WINDOW:
+        miss = notes[WINDOW_SOC] - soc - charge * bank.factors[c, DEPLETION]
+        _scalar_update(factors, bank, c, DEPLETION, charge, miss, 2.0 * soc_variance, abs(charge))
+    if notes[WINDOW_SOC] < 0 or abs(charge) >= _WINDOW:
+        notes[WINDOW_SOC], notes[WINDOW_CHARGE] = soc, 0.0

@@ -1,0 +1,112 @@
+"""The one tuning that serves all cells, chosen by cross-validation on the logs that the bundled cells come from."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bmsd.cell import CellModel
+from bmsd.cell import layout as cell
+from bmsd.cell.equations import HOUR_S
+from bmsd.estimate.layout import Factors
+from bmsd.estimate.settings import EstimatorSettings, Parameter
+
+DAY_S = 24 * HOUR_S
+MONTH_S = 30 * DAY_S
+
+
+class Tuning(NamedTuple):
+    """The settings as the compiled filters take them, and the constants that are not settings."""
+
+    model_error: bool
+    simple_trackers: bool
+    pseudo_measurement: bool
+    skip_zero_current: bool
+    parameter_noise: bool
+    gasses: bool
+    """Charge into a full cell is lost, as in lead-acid."""
+    voltage_variance: float
+    soc_variance_per_s: float
+    initial_soc: float
+    initial_soc_variance: float
+    nominal_resistance_ohm: float
+
+    rest_gain: float = 1.5
+    """A model is worse on a new cell and day than on the logs that it was fitted to."""
+    slow_gain: float = 1.0
+    """The share of the model's error under load that, in the slow branches, lasts as long as the error at rest."""
+    rest_span: float = 0.3
+    """The SOC that a cell travels before its error at rest is a new one."""
+    rest_time_s: float = 2 * DAY_S
+    relaxation_gain: float = 1.0
+    relaxation_floor: float = 0.3
+    """Of the error at rest: a rested voltage still wanders with temperature and time."""
+    relaxation_time_s: float = 200.0
+    resistance_gain: float = 1.0
+    resistance_span: float = 0.1
+    white_gain: float = 1.0
+    """The share of the error under load that is new each second."""
+    fast_s: float = 10.0
+    """A branch that is quicker than this shows itself at each change of current, so its error can be told from SOC."""
+    hysteresis_variance_per_capacity: float = 0.3
+    soc_variance_per_capacity: float = 0.002**2
+    """Counting is never exact: efficiency and the sensor's gain change with current and temperature."""
+    start_share: float = 0.4
+    """At a cold start the slow branches are taken to hold this share of the present current ..."""
+    start_sigma_c: float = 0.3
+    """... give or take this C-rate, since the load may have stopped a moment ago."""
+    soc_floor: float = 0.5
+    """The share of the error at rest that returns in every cycle, which no filter can average away."""
+    peak_sigmas: float = 2.0
+    """The margin of a peak current. One-sided, and several margins add up, so it is less than a bound's three."""
+
+
+class _Spread(NamedTuple):
+    sigma: float
+    per_cycle: float
+    """The drift in one full discharge and charge."""
+    per_month: float
+    lowest: float
+    highest: float
+
+
+def tune(model: CellModel, settings: EstimatorSettings, initial_soc: float | None) -> Tuning:
+    return Tuning(
+        model_error=settings.model_error,
+        simple_trackers=settings.health == "simple",
+        pseudo_measurement=settings.pseudo_measurement,
+        skip_zero_current=settings.skip_zero_current,
+        parameter_noise=settings.process_noise == "parameters",
+        gasses=model.chemistry == "lead-acid",
+        voltage_variance=settings.voltage_sigma_v**2,
+        soc_variance_per_s=(settings.current_sigma_c / HOUR_S) ** 2,
+        initial_soc=np.nan if initial_soc is None else float(initial_soc),
+        initial_soc_variance=settings.initial_soc_sigma**2,
+        nominal_resistance_ohm=model.resistance_ohm(),
+    )
+
+
+def choose_factors(model: CellModel, settings: EstimatorSettings) -> Factors:
+    """Drifts are a few times as quick as real ageing, since a tracker must be quicker than its target (Plett, 4.3)."""
+    branches = cell.FACTORS + cell.FACTORS_PER_BRANCH * np.arange(model.tables.branches)
+    resistance = _Spread(settings.resistance_sigma, 0.005, 0.01, 0.1, 20.0)
+    shape = _Spread(0.25, 0.005, 0.01, 0.1, 10.0)
+    offset_c = settings.current_offset_sigma_c
+    table: dict[Parameter, tuple[list[int], _Spread]] = {
+        "capacity": ([cell.DEPLETION], _Spread(settings.capacity_sigma, 0.003, 0.003, 0.5, 5.0)),
+        "discharge_resistance": ([cell.DISCHARGE_SCALE], resistance),
+        "charge_resistance": ([cell.CHARGE_SCALE], resistance),
+        "current_offset": ([cell.DRAIN], _Spread(offset_c, 0.0, 2 * offset_c, -0.5, 0.5)),
+        "efficiency": ([cell.EFFICIENCY], _Spread(0.02, 0.0005, 0.001, 0.5, 1.1)),
+        "branch_weights": (list(branches + cell.WEIGHT), shape),
+        "time_constants": (list(branches + cell.SLOWNESS), shape),
+        "hysteresis_size": ([cell.HYSTERESIS_SIZE], shape),
+        "hysteresis_rate": ([cell.HYSTERESIS_RATE], shape),
+    }
+    limits = np.zeros((cell.FACTORS + cell.FACTORS_PER_BRANCH * len(branches), 5))
+    for rows, spread in table.values():
+        variances = spread.sigma**2, spread.per_cycle**2 / 2, spread.per_month**2 / MONTH_S
+        limits[rows] = (*variances, spread.lowest, spread.highest)
+    names = set(settings.parameters)
+    if settings.health == "simple":
+        names -= {"capacity", "discharge_resistance", "charge_resistance"}
+    return Factors(np.array(sorted(row for name in names for row in table[name][0]), dtype=np.int64), limits)
