@@ -1,0 +1,39 @@
+"""Probes and metrics."""
+
+from fastapi import APIRouter, Response
+from fastapi.responses import PlainTextResponse
+
+from bmsd.serve.hub import Hub
+from bmsd.serve.metrics import CONTENT_TYPE, Metrics
+from bmsd.serve.render import encode
+from bmsd.serve.routes.replies import NO_STORE, json_reply
+from bmsd.serve.schemas import Liveness, Readiness
+
+
+def probe_routes(hub: Hub) -> APIRouter:
+    router = APIRouter(tags=["monitoring"])
+
+    @router.get("/healthz", response_model=Liveness, responses={503: {"model": Liveness}})
+    async def healthz() -> Response:
+        """200 while the loop is ticking, whether or not the bus has data."""
+        ticking = hub.ticking
+        return json_reply(encode(Liveness(ticking)), 200 if ticking else 503)
+
+    @router.get("/readyz", response_model=Readiness, responses={503: {"model": Readiness}})
+    async def readyz() -> Response:
+        """200 while the estimates are fresh."""
+        snapshot = hub.view().snapshot
+        return json_reply(encode(Readiness(snapshot.ready, snapshot.pack.status)), 200 if snapshot.ready else 503)
+
+    return router
+
+
+def metric_routes(source: Metrics) -> APIRouter:
+    router = APIRouter(tags=["monitoring"])
+
+    @router.get("/metrics", response_class=PlainTextResponse)
+    async def metrics() -> Response:
+        """Prometheus's text format."""
+        return Response(source.render(), headers=NO_STORE, media_type=CONTENT_TYPE)
+
+    return router

@@ -1,0 +1,53 @@
+"""The real HTTP server and MQTT publisher in a thread of the test, fed by a hub with no daemon behind it."""
+
+import asyncio
+import contextlib
+from concurrent.futures import ThreadPoolExecutor
+
+from bmsd.serve import Health, HttpSettings, Hub
+from bmsd.serve.http import HttpServer
+from tests.support.services import DEADLINE_S
+
+
+class HandClock:
+    """Stands still until the test moves `.now_s`."""
+
+    now_s = 0.0
+
+    def __call__(self):
+        return self.now_s
+
+
+def hub_showing(snapshot, clock=None):
+    """A hub that holds `snapshot`, and does not freeze unless `clock` is moved."""
+    hub = Hub(snapshot.pack.name, len(snapshot.cells.stale), clock=clock or HandClock())
+    hub.publish(snapshot)
+    return hub
+
+
+@contextlib.contextmanager
+def running(output):
+    """Run an `HttpServer` or `MqttPublisher`, and stop it as the daemon does. An error in it fails the test."""
+    stop = asyncio.Event()
+    loop = asyncio.new_event_loop()
+
+    def run():
+        with asyncio.Runner(loop_factory=lambda: loop) as runner:
+            runner.run(output.run(stop))
+
+    with ThreadPoolExecutor(1) as pool:
+        outcome = pool.submit(run)
+        try:
+            yield output
+        finally:
+            if not outcome.done():
+                loop.call_soon_threadsafe(stop.set)
+            outcome.result(DEADLINE_S)
+
+
+@contextlib.contextmanager
+def serving(hub, health=None, history=None, commands=None, **settings):
+    """Yield the server's URL. Further keywords are `[http]` settings."""
+    server = HttpServer(HttpSettings(**{"port": 0, **settings}), hub, health or Health(), history, commands)
+    with running(server):
+        yield server.url
