@@ -76,7 +76,7 @@ def open_bytes(path: Path) -> Iterator[BinaryIO]:
     """A stream of the file's content. gzip, bzip2 and xz are unpacked, whatever the file is called."""
     with ExitStack() as stack:
         try:
-            file = stack.enter_context(path.open("rb"))
+            file = stack.enter_context(path.open("rb", _SNIFF_BYTES))
             magic = file.peek(6)
         except FileNotFoundError:
             raise InputError(f"cannot read {path}: there is no such file. Check the path.") from None
@@ -111,18 +111,27 @@ def _reading(path: Path) -> Iterator[None]:
         raise InputError(f"cannot read {path}: it is damaged or cut off ({error}). Copy or export it again.") from error
 
 
-def read_bytes(path: Path, max_bytes: int, cure: str = "Check that it is the right file.") -> bytes:
-    """The whole content of a file, unpacked. One over `max_bytes` is refused."""
+def read_head(path: Path) -> bytes:
+    """The start of a file's content, by which to tell its kind."""
+    with open_bytes(path) as file, _reading(path):
+        return file.read(4096)
+
+
+def read_pieces(path: Path, max_bytes: int, cure: str) -> Iterator[bytes]:
+    """The content of a file, unpacked. One over `max_bytes` is refused."""
     too_large = InputError(f"{path} holds more than {max_bytes / 2**20:,.0f} MB, the limit for such a file. {cure}")
     with open_bytes(path) as file, _reading(path):
         if path.stat().st_size > max_bytes:
             raise too_large
-        content = io.BytesIO()
+        size = 0
         while piece := file.read(2**22):
-            content.write(piece)
-            if content.tell() > max_bytes:
+            if (size := size + len(piece)) > max_bytes:
                 raise too_large
-        return content.getvalue()
+            yield piece
+
+
+def read_bytes(path: Path, max_bytes: int, cure: str = "Check that it is the right file.") -> bytes:
+    return b"".join(read_pieces(path, max_bytes, cure))
 
 
 def read_text(path: Path) -> str:

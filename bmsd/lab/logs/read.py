@@ -5,22 +5,60 @@ from pathlib import Path
 import numpy as np
 
 from bmsd.base.errors import InputError
-from bmsd.base.text import read_text
+from bmsd.base.text import decode, read_bytes, read_head
+from bmsd.lab.logs.counter import read_counter
+from bmsd.lab.logs.delimited import read_delimited
 from bmsd.lab.logs.log import Log, LogOptions
+from bmsd.lab.logs.numbers import Numbers
+from bmsd.lab.logs.sensors import read_current, read_temperature, read_voltages
+from bmsd.lab.logs.sign import discharge_positive
+from bmsd.lab.logs.table import MAX_BINARY_BYTES, Table
+from bmsd.lab.logs.times import read_time
+
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_CLOSED_FORMATS = {
+    ".res": "an Arbin database",
+    ".mpr": "a BioLogic raw file",
+    ".nda": "a Neware raw file",
+    ".ndax": "a Neware raw file",
+    ".parquet": "a Parquet file",
+}
+_TOO_LARGE = "Export it as CSV, which may be larger."
 
 
 def read_log(path: Path | str, options: LogOptions | None = None) -> Log:
+    """Read a tester's export or a hand-made table. What cannot be read with confidence raises `InputError`."""
     path, options = Path(path), options or LogOptions()
-    header, *lines = read_text(path).split("\n")
-    columns = dict(zip(header.split(","), np.loadtxt(lines, delimiter=",", ndmin=2).T.copy(), strict=True))
-    if missing := {"time_s", "current_a", "voltage_v"} - set(columns):
-        raise InputError(f"{path} lacks the columns {sorted(missing)}")
-    sign = -1 if options.current_positive == "charge" else 1
-    return Log(
-        path.name,
-        columns["time_s"],
-        sign * columns["current_a"],
-        columns["voltage_v"][:, None],
-        columns.get("temperature_c"),
-        columns.get("discharged_ah"),
-    )
+    table = _read_table(path, options)
+    numbers = Numbers(table, options)
+    clock = read_time(numbers, options)
+    voltage_v = read_voltages(numbers)
+    current_a, column = read_current(numbers)
+    current_a = discharge_positive(numbers, column, current_a, voltage_v[:, 0], options)
+    temperature_c = read_temperature(numbers, options)
+    discharged_ah = read_counter(numbers, clock, current_a, column)
+    if (blank := np.isnan(current_a) | np.isnan(voltage_v).any(axis=1)).any():
+        first = table.where(int(blank.argmax()))
+        table.notes.append(f"{blank.sum():,} row(s) lack the current or a voltage, the first at {first}")
+    return Log(path.name, clock.time_s, current_a, voltage_v, temperature_c, discharged_ah, table.notes)
+
+
+def _read_table(path: Path, options: LogOptions) -> Table:
+    """The content decides, since testers name a text file .xls, .052 or .mpt."""
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise InputError(f"{path} is a pipe or a device. Save the log as a file first.")
+    head = read_head(path)
+    binary = sum(letter < " " and letter not in "\t\n\0" for letter in decode(head)) > len(head) / 100
+    if kind := _CLOSED_FORMATS.get(path.suffix.lower()):
+        raise InputError(f"{path} is {kind}. Export it as CSV, text or Excel with the program that wrote it.")
+    if head.startswith(_WORKBOOKS):
+        from bmsd.lab.logs.workbook import read_workbook
+
+        return read_workbook(read_bytes(path, MAX_BINARY_BYTES, _TOO_LARGE), str(path), options)
+    if head.startswith(b"MATLAB ") and head[126:128] in (b"IM", b"MI"):
+        from bmsd.lab.logs.matlab import read_matlab
+
+        return read_matlab(read_bytes(path, MAX_BINARY_BYTES, _TOO_LARGE), str(path), options)
+    if binary:
+        raise InputError(f"{path} is not a text table, a workbook or a MATLAB file. Export it as CSV.")
+    return read_delimited(path, options)

@@ -1,0 +1,153 @@
+"""Find which sign of a log's current is discharge, or ask."""
+
+import contextlib
+import re
+
+import numpy as np
+
+from bmsd.base.arrays import Floats
+from bmsd.base.errors import InputError
+from bmsd.lab.logs.log import LogOptions
+from bmsd.lab.logs.numbers import Numbers, tidy
+from bmsd.lab.logs.sensors import held
+
+_DISCHARGING = re.compile(
+    r"d(?:cc|cv)?$|.*(?:disch|dchg|dchrg|dsch|entlad|d[eé]charg|放电)|(?:.*[ _-])?(?:dch|dis|dsg|ela)\b"
+)
+_CHARGING = re.compile(r"c$|.*(?:charg|chg|chrg|laden|充电)|(?:.*[ _-])?(?:cha|ch|lad)\b")
+_WORDS = {1: "discharge", -1: "charge"}
+_ASK = "Give --current-positive charge or --current-positive discharge."
+
+# Below this share of the log's peak, a current may be the sensor's offset.
+_FLOWING = 0.02
+# Evidence counts when its balance, from -1 to 1, is beyond this.
+_CLEAR = 0.7
+# Smaller changes than these may be noise, or relaxation from an earlier load.
+_MIN_STEP_V = 0.002
+_MIN_TREND_V = 0.02
+_TREND_BLOCKS = 200
+
+
+def discharge_positive(
+    numbers: Numbers, position: int, current_a: Floats, voltage_v: Floats, options: LogOptions
+) -> Floats:
+    """The current of column `position` with our sign. The notes say how that was found."""
+    table = numbers.table
+    filled_a = held(current_a)
+    if not filled_a.any():
+        return current_a
+    flowing_a = np.where(abs(filled_a) > _FLOWING * np.percentile(abs(filled_a[filled_a != 0]), 99), filled_a, 0)
+    one_sign = flowing_a.min() >= 0 or flowing_a.max() <= 0
+    evidence: dict[str, float] = {}
+    for witness, direction in _directions(numbers):
+        if one_sign and min(abs(flowing_a[direction == way]).sum() for way in (1, -1)) > 2 * abs(flowing_a).max():
+            table.notes.append(f"the current has no sign; its direction is from {witness}")
+            return _signed(numbers, position, current_a, flowing_a, direction)
+        evidence[witness] = _balance(flowing_a * direction)
+    by_voltage = _by_voltage(flowing_a, held(voltage_v))
+    if by_voltage is not None:
+        evidence["the voltage's response"] = by_voltage
+    clear = {witness: int(np.sign(balance)) for witness, balance in evidence.items() if abs(balance) > _CLEAR}
+    seems_unsigned = one_sign and by_voltage is not None and abs(by_voltage) <= _CLEAR
+    unsigned = "the current has one sign, but the voltage both rises and falls with it"
+    if options.current_positive:
+        sign = 1 if options.current_positive == "discharge" else -1
+        if against := [witness for witness, each in clear.items() if each != sign]:
+            table.notes.append(
+                f"warning: by {against[0]}, positive current is {_WORDS[-sign]}; check --current-positive"
+            )
+        elif seems_unsigned and not clear:
+            table.notes.append(f"warning: {unsigned}; if it is unsigned, the log needs a state column")
+        return sign * current_a + 0.0
+    if len(set(clear.values())) > 1:
+        views = " but ".join(f"{_WORDS[each]} by {witness}" for witness, each in clear.items())
+        raise InputError(f"{table.source}: positive current is {views}. {_ASK}")
+    if not clear and seems_unsigned:
+        raise InputError(
+            f"{table.source}: {unsigned}. If it is unsigned, add a column State that holds C or D. Otherwise: {_ASK}"
+        )
+    clear = clear or _by_heading(numbers, position)
+    if not clear:
+        raise InputError(
+            f"{table.source}: the data does not show whether positive current charges or discharges. {_ASK}"
+        )
+    witness, sign = next(iter(clear.items()))
+    table.notes.append(f"positive current is {_WORDS[sign]}, by {witness}")
+    return sign * current_a + 0.0  # which makes 0 of -0
+
+
+def _balance(votes: Floats) -> float:
+    return float(votes.sum() / abs(votes).sum()) if votes.any() else 0.0
+
+
+def _state(text: str) -> float:
+    text = tidy(text).casefold()
+    return 1.0 if _DISCHARGING.match(text) else -1.0 if _CHARGING.match(text) else 0.0
+
+
+def _directions(numbers: Numbers) -> list[tuple[str, Floats]]:
+    """What the tester says of each row: 1 for discharge, -1 for charge, else 0."""
+    table = numbers.table
+    directions = []
+    counters: dict[str | None, Floats] = {}
+    for position, heading in table.header.columns.items():
+        cells = table.cells[position]
+        if heading.role == "state" and cells.dtype.kind != "f":
+            texts = cells.tolist()
+            states = {text: _state(text) for text in set(texts)}
+            if any(states.values()):
+                directions.append((f'column "{heading.text}"', np.array([states[text] for text in texts])))
+        elif heading.role in ("counter_in", "counter_out", "net_out") and heading.role not in counters:
+            with contextlib.suppress(InputError):
+                counters[heading.role] = np.nan_to_num(held(numbers.read(position, "charge")))
+    if "net_out" in counters:
+        directions.append(("the charge counter", np.sign(np.diff(counters["net_out"], prepend=counters["net_out"][0]))))
+    elif len(counters) == 2:
+        out, into = (np.diff(abs(counters[role]), prepend=np.inf).clip(0) for role in ("counter_out", "counter_in"))
+        directions.append(("the charge counters", np.sign(out - into)))
+    return directions
+
+
+def _signed(numbers: Numbers, position: int, current_a: Floats, flowing_a: Floats, direction: Floats) -> Floats:
+    """A row that states no direction, such as a step's closing record, keeps that of the row before."""
+    unstated = (direction == 0) & (flowing_a != 0)
+    if abs(flowing_a[unstated]).sum() > 0.1 * abs(flowing_a).sum():
+        problem = "has no sign, and the row does not say whether it is charge or discharge. Export a signed current."
+        raise numbers.table.refuse(int(unstated.argmax()), position, problem)
+    return abs(current_a) * held(np.where(direction == 0, np.nan, direction)) + 0.0
+
+
+def _by_voltage(current_a: Floats, voltage_v: Floats) -> float | None:
+    """From 1, where the voltage always falls as the current rises, to -1. None if it shows nothing."""
+    # Over two rows, since some loggers show a step in the voltage a row after that in the current.
+    step_a, step_v = current_a[2:] - current_a[:-2], voltage_v[2:] - voltage_v[:-2]
+    steps = (abs(step_a) > 0.2 * abs(current_a).max()) & (abs(step_v) > _MIN_STEP_V)
+    step_balance = _balance(-(step_a * np.sign(step_v))[steps])
+    if abs(step_balance) > _CLEAR and (steps.sum() > 8 or current_a.min() < 0 < current_a.max()):
+        return step_balance
+    # Under a steady current, the voltage drifts down in discharge and up in charge.
+    edges = np.unique(np.linspace(0, len(current_a) - 1, _TREND_BLOCKS).astype(int))
+    if len(edges) < 2:
+        return None
+    ends_a = current_a[edges[1:]]
+    low_a = np.minimum(np.minimum.reduceat(current_a, edges[:-1]), ends_a)
+    high_a = np.maximum(np.maximum.reduceat(current_a, edges[:-1]), ends_a)
+    steady = (low_a * high_a > 0) & (high_a - low_a < 0.2 * abs(ends_a))
+    drift_v = -(np.sign(ends_a) * np.diff(voltage_v[edges]))[steady]
+    # Noise adds to the drift's path but not to its reach, so the balance is of the largest swing each way.
+    path_v = np.concatenate([[0], np.cumsum(drift_v)])
+    with_v, against_v = (path_v - np.minimum.accumulate(path_v)).max(), (np.maximum.accumulate(path_v) - path_v).max()
+    if max(with_v, against_v) < _MIN_TREND_V:
+        return step_balance if steps.any() else None
+    trend_balance = float((with_v - against_v) / (with_v + against_v))
+    return (trend_balance + step_balance) / 2 if steps.any() else trend_balance
+
+
+def _by_heading(numbers: Numbers, position: int) -> dict[str, int]:
+    heading = numbers.table.header.columns[position]
+    if heading.role in ("current_in", "current_out"):
+        return {f'the heading "{heading.text}"': 1 if heading.role == "current_out" else -1}
+    texts = {text.casefold() for text in numbers.table.header.texts}
+    if texts >= {"test time / s", "current / a"} or texts >= {"test_time_second", "current_ampere"}:
+        return {"the Battery Data Format's rule": -1}
+    return {}

@@ -1,0 +1,85 @@
+"""The columns of a file that matter, still as the file wrote them."""
+
+import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmsd.base.arrays import Ints
+from bmsd.base.errors import InputError
+from bmsd.lab.logs.columns import Header, label
+
+MAX_FILE_BYTES = 4 * 2**30
+MAX_BINARY_BYTES = 2**29
+"""A workbook or a MATLAB file is read whole, and grows tenfold or more in memory."""
+MAX_ROWS = 20_000_000
+MAX_CELLS = 1024
+MAX_READINGS = 50_000_000
+"""Rows times cells. Each takes about 100 bytes on its way to the output."""
+
+TEXT = np.dtypes.StringDType()
+Cells = NDArray[Any]
+"""A column of text, or of floats where the file stores numbers as such."""
+
+
+def check_size(source: object, rows: int, header: Header) -> None:
+    cells = max(1, len(header.of("voltage")) - 1)  # One of them may be the total.
+    if cells > MAX_CELLS:
+        raise InputError(f"{source} has over {MAX_CELLS:,} cells, the limit. Choose some with --voltage-column.")
+    if rows > min(MAX_ROWS, MAX_READINGS // cells):
+        raise InputError(
+            f"{source} has about {rows:,} rows. The limit is {MAX_ROWS:,} rows, and {MAX_READINGS:,} voltages in all."
+            " Split it, or export it at a lower rate."
+        )
+
+
+@dataclass
+class Table:
+    header: Header
+    cells: dict[int, Cells]
+    """By position, for each of the header's columns."""
+    lines: Ints
+    """The number that the user's editor shows for each row."""
+    parts: list[tuple[int, str]]
+    """The first row of each sheet that the table was joined from, and how to name a place in it: "log.csv, line"."""
+    source: str
+    decimal: str | None = None
+    """The decimal mark that the container suggests, for when the numbers leave it open."""
+    notes: list[str] = field(default_factory=list)
+
+    def place(self, row: int) -> str:
+        part = bisect.bisect_right([first for first, _ in self.parts], row) - 1
+        return f"{self.parts[part][1]} {self.lines[row]}"
+
+    def where(self, row: int) -> str:
+        """A place without the file's name."""
+        return self.place(row).removeprefix(f"{self.source}, ")
+
+    def label(self, position: int) -> str:
+        return label(self.header.columns[position], position)
+
+    def refuse(self, row: int, position: int, problem: str) -> InputError:
+        value = str(self.cells[position][row]).strip()
+        return InputError(f'{self.place(row)}, column "{self.label(position)}": {value!r:.60} {problem}')
+
+    def reverse(self) -> None:
+        self.cells = {position: cells[::-1] for position, cells in self.cells.items()}
+        self.lines = self.lines[::-1]
+
+
+def joined(tables: Sequence[Table]) -> Table:
+    """Tables with one header, end to end."""
+    first = tables[0]
+    starts = np.cumsum([0, *(len(table.lines) for table in tables[:-1])])
+    return Table(
+        first.header,
+        {position: np.concatenate([table.cells[position] for table in tables]) for position in first.cells},
+        np.concatenate([table.lines for table in tables]),
+        [(int(start), table.parts[0][1]) for start, table in zip(starts, tables, strict=True)],
+        first.source,
+        first.decimal,
+        [note for table in tables for note in table.notes],
+    )
