@@ -3,9 +3,11 @@
 import importlib
 import importlib.util
 import sys
+from typing import Annotated
 
 import typer
 
+from bmsd import __version__
 from bmsd.base.errors import InputError
 
 COMMANDS = ("run", "check", "init", "demo", "simulate", "replay", "estimate", "fit", "cells")
@@ -18,8 +20,18 @@ app = typer.Typer(
 )
 
 
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"bmsd {__version__}")
+        raise typer.Exit
+
+
 @app.callback()
-def _options() -> None:
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", help="Show the version and exit.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
     pass
 
 
