@@ -1,0 +1,1 @@
+"""A simulated pack with its module boards."""
