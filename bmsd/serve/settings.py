@@ -135,6 +135,5 @@ class MqttSettings(Section):
         """The user and the password."""
         in_url = urlsplit(self.url.get_secret_value())
         password = _read_secret(self.password, self.password_file, "mqtt.password")
-        return self.username or unquote(in_url.username or "") or None, password or unquote(
-            in_url.password or ""
-        ) or None
+        username = self.username or unquote(in_url.username or "")
+        return username or None, password or unquote(in_url.password or "") or None

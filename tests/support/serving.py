@@ -4,8 +4,9 @@ import asyncio
 import contextlib
 from concurrent.futures import ThreadPoolExecutor
 
-from bmsd.serve import Health, HttpSettings, Hub
+from bmsd.serve import Health, HttpSettings, Hub, MqttSettings
 from bmsd.serve.http import HttpServer
+from bmsd.serve.mqtt import MqttPublisher
 from tests.support.services import DEADLINE_S
 
 
@@ -51,3 +52,11 @@ def serving(hub, health=None, history=None, commands=None, **settings):
     server = HttpServer(HttpSettings(**{"port": 0, **settings}), hub, health or Health(), history, commands)
     with running(server):
         yield server.url
+
+
+@contextlib.contextmanager
+def publishing(hub, url, **settings):
+    """Yield the publisher's `Health`. Further keywords are `[mqtt]` settings."""
+    health = Health()
+    with running(MqttPublisher(MqttSettings(url=url, **settings), hub, health)):
+        yield health

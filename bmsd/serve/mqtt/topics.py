@@ -1,0 +1,115 @@
+"""What goes to which topic, and when."""
+
+import math
+from typing import NamedTuple
+
+from bmsd.base.errors import InputError
+from bmsd.pack.snapshot import Snapshot
+from bmsd.serve.hub import View
+from bmsd.serve.render import PARTS
+from bmsd.serve.settings import MqttSettings
+
+ONLINE = b"online"
+OFFLINE = b"offline"
+# A limit that is this much below the one last sent goes out at once.
+_URGENT_FALL = 0.02
+# `pack` comes last, so that its acknowledgement covers the round. The rest is at QoS 0, for which a broker keeps
+# nothing for an absent subscriber.
+_QOS = {"limits": 0, "equalization": 0, "cells": 0, "faults": 1, "pack": 1}
+
+
+class Message(NamedTuple):
+    topic: str
+    payload: bytes
+    qos: int = 0
+    retain: bool = False
+
+
+def topic(name: str, part: str) -> str:
+    return f"bmsd/{name}/{part}"
+
+
+def availability(name: str, payload: bytes) -> Message:
+    return Message(topic(name, "availability"), payload, qos=1, retain=True)
+
+
+def check_name(name: str) -> None:
+    if not name.isprintable() or set(name) & set("/+#"):
+        raise InputError(
+            f"pack.name {name!r} cannot be a level of an MQTT topic; choose one without /, +, # or control characters"
+        )
+
+
+def intervals_s(settings: MqttSettings) -> dict[str, float]:
+    return dict.fromkeys(PARTS, settings.interval_s) | {"cells": settings.cells_interval_s or settings.interval_s}
+
+
+def _condition(snapshot: Snapshot) -> object:
+    return snapshot.pack.status, [(fault.code, fault.cell, fault.severity, fault.latched) for fault in snapshot.faults]
+
+
+def _targets(snapshot: Snapshot) -> object:
+    return {(target.cell, target.action) for target in snapshot.equalization.targets}
+
+
+def _limits_fell(before: Snapshot, now: Snapshot) -> bool:
+    return any(
+        getattr(new, field) < getattr(old, field) * (1 - _URGENT_FALL)
+        for old, new in zip(before.limits, now.limits, strict=False)
+        for field in ("discharge_current_a", "discharge_power_w", "charge_current_a", "charge_power_w")
+    )
+
+
+class Schedule:
+    """Decides what one connection sends. It keeps no queue: each message is of the newest view.
+
+    Only availability is retained. A retained document would still say `ok` long after the daemon was killed.
+    """
+
+    def __init__(self, name: str, settings: MqttSettings) -> None:
+        self._name = name
+        self._intervals_s = intervals_s(settings)
+        self._due_s = dict.fromkeys(PARTS, -math.inf)
+        self._sent: dict[str, Snapshot] = {}
+        self._online: bool | None = None
+
+    def repeat_all(self) -> None:
+        self._sent.clear()
+
+    def due(self, view: View, now_s: float) -> list[Message]:
+        """The messages to send now, in order. They then count as sent."""
+        snapshot = view.snapshot
+        urgent = self._urgent(snapshot)
+        messages = []
+        for part, qos in _QOS.items():
+            if part in urgent or now_s >= self._due_s[part]:
+                messages.append(Message(topic(self._name, part), view.json(part), qos))
+                self._sent[part] = snapshot
+                self._plan(part, snapshot, now_s)
+        if messages and not messages[-1].qos:
+            # Without an acknowledgement, a frozen broker's socket would fill with limits to deliver when it thaws.
+            messages.append(Message(topic(self._name, "pack"), view.json("pack"), _QOS["pack"]))
+        if snapshot.ready != self._online:
+            self._online = snapshot.ready
+            # `online` follows the fresh values, and `offline` precedes the stale ones.
+            message = availability(self._name, ONLINE if snapshot.ready else OFFLINE)
+            messages.insert(len(messages) if snapshot.ready else 0, message)
+        return messages
+
+    def _urgent(self, snapshot: Snapshot) -> set[str]:
+        if not self._sent or _condition(self._sent["faults"]) != _condition(snapshot):
+            return set(PARTS)
+        changed = {
+            "limits": _limits_fell(self._sent["limits"], snapshot),
+            "equalization": _targets(self._sent["equalization"]) != _targets(snapshot),
+        }
+        return {part for part in changed if changed[part]}
+
+    def _plan(self, part: str, snapshot: Snapshot, now_s: float) -> None:
+        interval_s = self._intervals_s[part]
+        if part == "limits":
+            # Whatever the setting, the next limits must arrive before these run out.
+            interval_s = min([interval_s, *(limit.valid_for_s / 2 for limit in snapshot.limits)])
+        # From when it was due, so that the rate does not drift; from now, if it was sent early or very late.
+        on_time = 0 <= now_s - self._due_s[part] < interval_s
+        self._due_s[part] = (self._due_s[part] if on_time else now_s) + interval_s
