@@ -64,7 +64,7 @@ function blank({ cells, limits }) {
 }
 
 function onLost() {
-  const since = last ? `Nothing from bmsd for ${duration((Date.now() - heardMs) / 1000)}` : "bmsd does not answer";
+  const since = last ? `Nothing from bmsd for ${duration((Date.now() - heardMs) / 1000)}` : "Nothing from bmsd yet";
   showState("lost", `${since}. The state of the pack is unknown. Trying again.`);
   show($("clock"));
   if (!last) return;

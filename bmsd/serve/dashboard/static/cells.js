@@ -7,6 +7,10 @@ import { DASH, QUANTITIES, figure, measure, percent } from "./format.js";
 const RAMP = [[38, 46, 110], [40, 96, 160], [62, 150, 190], [150, 204, 205], [250, 240, 185]];
 const DENSE_FROM = 150;
 const FEW_UP_TO = 8;
+// The least width of a tile, with its gap. The tiniest holds only the cell's number.
+const TILE_PX = { usual: 48, dense: 33, tiny: 24 };
+const HEADING_PX = 30;
+const MODULE_GAP_PX = 14;
 // Two cells may take turns as the weakest. The charts move to one after it has stayed so for this many snapshots.
 const STEADY_SNAPSHOTS = 4;
 
@@ -121,13 +125,15 @@ function arrange() {
   const grid = $("grid");
   if (!tiles.length || !grid.clientWidth) return;
   const dense = tiles.length >= DENSE_FROM;
-  const [tilePx, headingPx] = [dense ? 34 : 48, 30];
+  const tiny = dense && grid.clientWidth < 12 * TILE_PX.dense + HEADING_PX;
+  const tilePx = tiny ? TILE_PX.tiny : dense ? TILE_PX.dense : TILE_PX.usual;
   const longest = Math.max(...moduleSizes);
-  const rows = Math.ceil(longest / Math.max(1, Math.floor((grid.clientWidth - headingPx) / tilePx)));
-  const fitting = Math.floor(grid.clientWidth / (longest * tilePx + 2 * headingPx));
+  const rows = Math.ceil(longest / Math.max(1, Math.floor((grid.clientWidth - HEADING_PX) / tilePx)));
+  const fitting = Math.floor((grid.clientWidth + MODULE_GAP_PX) / (longest * tilePx + HEADING_PX + MODULE_GAP_PX));
   grid.style.setProperty("--columns", Math.ceil(longest / rows));
   grid.style.setProperty("--across", Math.max(1, Math.min(fitting, Math.ceil(moduleSizes.length / 8))));
   grid.classList.toggle("dense", dense);
+  grid.classList.toggle("tiny", tiny);
   grid.classList.toggle("few", tiles.length <= FEW_UP_TO);
   grid.classList.toggle("wrapped", rows > 1);
 }

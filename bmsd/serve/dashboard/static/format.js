@@ -37,7 +37,8 @@ export const clock = (unixS) => timeFormat.format(unixS * 1000);
 export const dateAndClock = (unixS) => dateFormat.format(unixS * 1000);
 
 export const words = (code) => code.replaceAll("_", " ");
-export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+/** A capital on the first word, unless that is a name such as can0. */
+export const sentence = (text) => text.replace(/^[a-z](?=[a-z]*\b)/, (letter) => letter.toUpperCase());
 
 /**
  * The cell quantities: the API's field and bound, and how to show them. A colour scale or an axis spans at least
