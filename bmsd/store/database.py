@@ -51,6 +51,9 @@ class Database:
         self._pack = pack
         self._retention = retention or HistorySettings()
         self._connection: Connection | None = None
+        # Checksums of checkpoints. A commit that seemed to fail may have been made all the same.
+        self._stored: int | None = None
+        self._sent: int | None = None
         self.newest: Mapping[str, int] = {}
         """The last sequence number of each kind of history; empty until the store has been opened."""
 
@@ -89,6 +92,12 @@ class Database:
         with (connection := self._writer()).begin():
             return self._found(connection)
 
+    def holds_another_checkpoint(self) -> bool:
+        """The store has a checkpoint of this pack that this run has neither read nor written."""
+        with (connection := self._writer()).begin():
+            checksum = connection.scalar(select(checkpoints.c.checksum).where(checkpoints.c.pack == self._pack))
+        return checksum not in (None, self._stored, self._sent)
+
     def peek(self) -> Found | None:
         """`load` without opening: a store that cannot be written may still be read. None if it cannot."""
         with suppress(*FAILURES), self.backend.reader() as connection:
@@ -101,6 +110,8 @@ class Database:
         newest_health = select(health.time).where(health.pack == self._pack).order_by(health.seq.desc()).limit(1)
         health_time = connection.scalar(newest_health)
         row = connection.execute(select(checkpoints).where(checkpoints.c.pack == self._pack)).mappings().first()
+        if row is not None:
+            self._stored = row["checksum"]
         try:
             return Found(None if row is None else codec.decode(row), None, health_time)
         except UnreadableError as error:
@@ -118,6 +129,8 @@ class Database:
         """
         encoded = None if save is None else codec.encode(save.checkpoint, exact=save.exact) | {"saved_at": save.time}
         newest = dict(self.newest)
+        if encoded is not None:
+            self._sent = encoded["checksum"]
         with (connection := self._writer()).begin():
             self.backend.check(connection)
             if archive_reason is not None:
@@ -130,6 +143,8 @@ class Database:
                 if each:
                     newest[kind] = history.append(connection, self._pack, kind, each, newest[kind])
                     history.prune(connection, self._pack, kind, newest[kind], self._retention)
+        if encoded is not None:
+            self._stored = self._sent
         return newest
 
     def _archive(self, connection: Connection, reason: str) -> None:

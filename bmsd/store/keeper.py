@@ -26,7 +26,7 @@ _SERIES = ("pack", "cell")
 class Keeper:
     """Takes checkpoints and history without blocking, and writes them when it can. The newest checkpoint wins.
 
-    Nothing is saved over a checkpoint that has not been read: `save` is for use after `take_found` has given one.
+    Nothing is saved over a checkpoint that has not been read: `save` does nothing until `take_found` has given it.
     """
 
     def __init__(self, settings: StoreSettings, history_settings: HistorySettings, pack: str) -> None:
@@ -49,13 +49,14 @@ class Keeper:
         self._backlog: dict[str, deque[Row]] = {kind: deque(maxlen=most) for kind, most in _BACKLOG_ROWS.items()}
         self._due_s = dict.fromkeys(_BACKLOG_ROWS, 0.0)
 
-        self._loaded = False
+        self._loaded = self._had_checkpoint = False
         self._failure: str | None = None
-        self._refusal: RefusedError | None = None
         self._seen_by_reader: BaseException | None = None
         self._busy_since_s: float | None = None
         self.set_aside: str | None = None
         """What was done about a corrupt database in this run."""
+        self.refusal: RefusedError | None = None
+        """Why this daemon must not run at all."""
         self.saves = 0
         self.errors = 0
         self.last_save_s: float | None = None
@@ -66,8 +67,8 @@ class Keeper:
     def wait_for_first_try(self, timeout_s: float) -> None:
         """Wait until the store has been read or has failed. Raises where this daemon must not run at all."""
         self._tried.wait(timeout_s)
-        if self._refusal is not None:
-            raise self._refusal
+        if self.refusal is not None:
+            raise self.refusal
 
     @property
     def alive(self) -> bool:
@@ -96,7 +97,8 @@ class Keeper:
     def save(self, checkpoint: Mapping[str, Any], unix_s: float, *, key_off: bool) -> None:
         """A key-off is saved to the last bit, with all waiting history: the power may be about to go."""
         with self._lock:
-            self._save = Save(checkpoint, unix_s, exact=key_off)
+            if self._loaded and self._found is None:
+                self._save = Save(checkpoint, unix_s, exact=key_off)
         self._wake.set()
 
     def add(self, kind: str, row: Row) -> None:
@@ -162,7 +164,7 @@ class Keeper:
         if isinstance(error, RefusedError):
             self._failure = str(error)
             if not self._tried.is_set():
-                self._refusal = error
+                self.refusal = error
             return False
         self._failure = f"cannot use the store {self.place}: {cause(error)}"
         if not self._loaded and self._database.backend.readable_when_down and (found := self._database.peek()):
@@ -178,6 +180,8 @@ class Keeper:
                 self._database.open()
                 with self._lock:
                     self._written = None  # it may be another file or server by now
+                if self._loaded and self._database.holds_another_checkpoint():
+                    self._meet_another_checkpoint()
             if not self._loaded:
                 self._deliver(self._database.load())
             self._write(last)
@@ -185,6 +189,13 @@ class Keeper:
             self._database.disconnect()
             return error
         return None
+
+    def _meet_another_checkpoint(self) -> None:
+        if self._had_checkpoint:
+            log.warning("the store %s was changed while it was away; its checkpoint is archived", self.place)
+            self.archive("found in place of the one that this run had saved")
+        else:
+            self._loaded = False  # such as a disk that was mounted late, over an empty folder
 
     def _replace_corrupt(self, error: BaseException) -> OSError | None:
         try:
@@ -196,9 +207,9 @@ class Keeper:
         return None
 
     def _deliver(self, found: Found) -> None:
-        self._loaded = True
         with self._lock:
-            self._found = found
+            self._loaded, self._had_checkpoint = True, found.checkpoint is not None
+            self._found, self._save, self._written = found, None, None
 
     def _write(self, last: bool) -> None:
         now_s = time.monotonic()

@@ -46,15 +46,23 @@ class Sqlite(Backend):
         if file is None:
             self._scratch = tempfile.TemporaryDirectory(prefix="bmsd-")
             file = Path(self._scratch.name, "state.db")
-        self._file = file.resolve()
-        self.place = str(self._file)
-        self._lock_file = self._beside(f".{hashlib.sha256(pack.encode()).hexdigest()[:12]}.lock")
+        self._given = file.absolute()
+        self.place = str(self._given)
         self._lock: int | None = None
         self._opened: tuple[int, int] | None = None
         self.engine = create_engine("sqlite://", creator=self._open_to_write, poolclass=NullPool)
         self._reading = create_engine("sqlite://", creator=self._open_to_read, poolclass=NullPool)
         _begin_explicitly(self.engine)
         _begin_explicitly(self._reading)
+
+    @property
+    def _file(self) -> Path:
+        """Links are followed, so that two names of one file share a lock; each time, since a link may be changed."""
+        return Path(os.path.realpath(self._given))
+
+    @property
+    def _lock_file(self) -> Path:
+        return self._beside(f".{hashlib.sha256(self.pack.encode()).hexdigest()[:12]}.lock")
 
     def _beside(self, suffix: str) -> Path:
         return self._file.with_name(self._file.name + suffix)
