@@ -78,8 +78,7 @@ class Plant:
         self._circuit = TableCircuit(
             self._tables, socs, 1 + scattered(spread.capacity), 1 + scattered(spread.resistance)
         )
-        self.soc, self.capacity_ah = self._circuit.soc, self._circuit.capacity_ah
-        self.resistance_scale = self._circuit.resistance_scale
+        self.capacity_ah, self.resistance_scale = self._circuit.capacity_ah, self._circuit.resistance_scale
         self.joint_ohm = np.zeros(series)
         self.leak_a = np.zeros(series)
         self.self_discharge_per_month = model.self_discharge_per_month * (1 + scattered(spread.self_discharge))
@@ -89,6 +88,10 @@ class Plant:
         self._gas_v = np.zeros(series)
         self._ocv_v = model.ocv_v(self._tables.soc)
         self._mid_v = float(model.ocv_v(0.5))
+
+    @property
+    def soc(self) -> Floats:
+        return self._circuit.soc
 
     def resistance_ohm(self) -> Floats:
         """Each cell's true 10 s discharge resistance, at 50 % SOC and 25 C."""
