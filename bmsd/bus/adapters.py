@@ -1,0 +1,136 @@
+"""Open a python-can bus, and read it in batches."""
+
+import re
+import select
+import time
+from collections.abc import Callable, Collection
+from typing import Any, Protocol
+
+import can
+from can.util import CAN_FD_DLC
+
+from bmsd.bus.frames import ERROR, EXTENDED, ID_MASK, flagged_id, pack_record, record_of
+from bmsd.bus.settings import BusSettings
+
+Clock = Callable[[], float]
+
+BATCH_FRAMES = 1024
+_SLCAN_FRAME = re.compile(
+    rb"(?:([tdb])([0-7][0-9A-Fa-f]{2})|([TDBx])([01][0-9A-Fa-f]{7}))([0-9A-Fa-f])((?:[0-9A-Fa-f]{2})*)"
+)
+_SLCAN_LONGEST_LINE = 150
+
+
+def open_bus(settings: BusSettings, **overrides: Any) -> can.BusABC:
+    """The bus as the config describes it; python-can's own config files play no part."""
+    arguments: dict[str, Any] = {"channel": settings.channel}
+    if settings.interface == "socketcan":
+        arguments["fd"] = True  # It only permits FD frames.
+    else:
+        given = {"bitrate": settings.bitrate, "fd": settings.fd, "data_bitrate": settings.data_bitrate}
+        arguments |= {name: value for name, value in given.items() if value}
+    if settings.interface == "slcan" and "://" in str(settings.channel):
+        arguments["sleep_after_open"] = 0  # That wait is for USB adapters, which reset when opened.
+    if settings.interface in ("pcan", "kvaser", "vector", "ixxat") and str(settings.channel).isdecimal():
+        arguments["channel"] = int(settings.channel)  # An override from the environment is always text.
+    bus = can.Bus(interface=settings.interface, ignore_config=True, **(arguments | settings.options | overrides))
+    if settings.interface == "slcan" and settings.bitrate and settings.data_bitrate:
+        bus.set_bitrate(settings.bitrate, settings.data_bitrate)  # type: ignore[attr-defined]
+    return bus
+
+
+class Reader(Protocol):
+    error_frames: int
+    """Error frames and garbled lines since the link last took the count."""
+    lost_frames: int
+    """Frames that the system dropped since the link last took the count."""
+
+    def read(self, timeout_s: float) -> bytes:
+        """The records of the wanted frames that have arrived. Raises when the bus is lost."""
+
+
+class Stamper:
+    """Puts frames on the link's clock, which never steps.
+
+    A driver's own stamp is on the wall clock. It tells how long a frame waited in a queue, and is believed only
+    where that puts the frame between the previous one and now. So a step of the wall clock changes nothing.
+    """
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self.earliest_s = clock()
+
+    def now(self) -> tuple[float, float]:
+        """The time, and what to add to the wall clock to get it."""
+        now_s = self._clock()
+        return now_s, now_s - time.time()
+
+
+JITTER_S = 0.05
+"""How far the two clocks' readings may be apart, on a busy machine."""
+
+
+class AnyReader:
+    """Any python-can interface, frame by frame."""
+
+    def __init__(self, bus: can.BusABC, number: int, ids: Collection[int], clock: Clock, in_process: bool) -> None:
+        self._bus, self._number, self._ids, self._in_process = bus, number, ids, in_process
+        self._stamper = Stamper(clock)
+        self.error_frames = self.lost_frames = 0
+
+    def read(self, timeout_s: float) -> bytes:
+        records = []
+        for _ in range(BATCH_FRAMES):
+            try:
+                message = self._bus.recv(timeout_s)
+            except (ValueError, IndexError):  # Serial adapters' drivers raise these on a garbled line.
+                self.error_frames += 1
+                break
+            if message is None:
+                break
+            timeout_s = 0
+            if (frame_id := flagged_id(message)) in self._ids:
+                records.append(record_of(message, self._time_s(message.timestamp), self._number))
+            elif frame_id & ERROR:
+                self.error_frames += 1
+        return b"".join(records)
+
+    def _time_s(self, stamp: float) -> float:
+        now_s, from_wall_s = self._stamper.now()
+        earliest_s = self._stamper.earliest_s
+        if self._in_process and stamp <= now_s + JITTER_S and abs(stamp + from_wall_s - now_s) > abs(stamp - now_s):
+            return min(stamp, now_s)  # A simulator in this process stamps on the link's own clock.
+        time_s = stamp + from_wall_s
+        self._stamper.earliest_s = time_s = time_s if earliest_s - JITTER_S <= time_s <= now_s else now_s
+        return time_s
+
+
+class SlcanReader:
+    """slcan, a buffer at a time. python-can reads it byte by byte, which cannot keep up with a busy bus."""
+
+    def __init__(self, port: Any, number: int, ids: Collection[int], clock: Clock) -> None:
+        self._port, self._number, self._ids, self._clock = port, number, ids, clock
+        self._rest = b""
+        port.timeout = 0
+        self.error_frames = self.lost_frames = 0
+
+    def read(self, timeout_s: float) -> bytes:
+        if not select.select([self._port], [], [], timeout_s)[0]:
+            return b""
+        *lines, rest = re.split(rb"[\r\n\a]", self._rest + self._port.read(2**16))
+        self._rest = rest[:_SLCAN_LONGEST_LINE]
+        now_s, records = self._clock(), []
+        for line in lines:
+            if not (found := _SLCAN_FRAME.fullmatch(line)):
+                self.error_frames += len(line) > 1 and line[:1] not in b"rRVvNF"  # Remote frames and replies are fine.
+                continue
+            frame_id = int(found[2], 16) if found[1] else int(found[4], 16) & ID_MASK | EXTENDED
+            if frame_id in self._ids:
+                code = int(found[5], 16)
+                length = min(code, 8) if line[:1] in b"tTx" else CAN_FD_DLC[code]
+                data = bytes.fromhex(found[6].decode())
+                if len(data) - length in (0, 2):  # An adapter may add a time stamp of two bytes.
+                    records.append(pack_record(now_s, frame_id, length, self._number, data[:length]))
+                else:
+                    self.error_frames += 1
+        return b"".join(records)

@@ -1,0 +1,85 @@
+"""Turn batches of frames into measurements."""
+
+from itertools import accumulate
+
+import numpy as np
+
+from bmsd.base.arrays import Floats, Ints
+from bmsd.base.errors import InputError
+from bmsd.bus.extract import build_tables, extract
+from bmsd.bus.frames import Frames
+from bmsd.bus.mapping import BUNDLED, NO_CURRENT, Mapping, resolve
+from bmsd.bus.settings import CanSettings, listed
+from bmsd.pack.measurements import Measurements, Samples, Series
+
+
+class Extractor:
+    """Reads a mapping's channels, which are numbered through all its quantities."""
+
+    def __init__(self, mapping: Mapping, buses: int) -> None:
+        self.channels = [channel for each in mapping.channels.values() for channel in each]
+        starts = accumulate((len(each) for each in mapping.channels.values()), initial=0)
+        self.numbers = {
+            name: range(start, start + len(each))
+            for start, (name, each) in zip(starts, mapping.channels.items(), strict=False)
+        }
+        self.ids = tuple(
+            frozenset(each.frame_id for each in self.channels if each.signal.bus == bus) for bus in range(buses)
+        )
+        """For each bus, the ids that are mapped."""
+        self.errors = 0
+        """Frames with a mapped id that were too short for a mapped signal."""
+        self._tables = build_tables(self.channels)
+        self.samples(Frames())  # Compiles now, and not in a tick.
+
+    def samples(self, frames: Frames) -> tuple[Floats, Ints, Floats]:
+        """The time, channel number and value of every reading."""
+        room = len(frames) * self._tables.most_per_frame
+        time_s, channel, value = np.empty(room), np.empty(room, np.int64), np.empty(room)
+        count, short = extract(np.ascontiguousarray(frames.records), self._tables, time_s, channel, value)
+        self.errors += short
+        return time_s[:count], channel[:count], value[:count]
+
+
+class Decoder(Extractor):
+    """Maps frames through the config's DBCs and `[can.signals]`. No frame, however malformed, makes it raise."""
+
+    def __init__(self, settings: CanSettings, series: int) -> None:
+        paths = [path for bus in settings.all_buses for path in listed(bus.dbc)]
+        if settings.dbc and settings.signals.current is None and all(path.name != BUNDLED for path in paths):
+            raise InputError(NO_CURRENT)
+        self.mapping = resolve(settings, series)
+        if not self.mapping.channels["current"]:
+            raise InputError(NO_CURRENT)
+        self.layout = self.mapping.layout
+        self.warnings = self.mapping.warnings
+        super().__init__(self.mapping, len(settings.all_buses))
+
+    def decode(self, frames: Frames) -> Measurements:
+        time_s, channel, value = self.samples(frames)
+
+        def samples(name: str) -> Samples:
+            numbers = self.numbers[name]
+            if not numbers:
+                return _NO_SAMPLES
+            rows = np.flatnonzero((channel >= numbers.start) & (channel < numbers.stop))
+            return Samples(time_s[rows], channel[rows] - numbers.start, value[rows])
+
+        current, pack_voltage, key, bleeding = map(samples, ("current", "pack_voltage", "key", "bleeding"))
+        return Measurements(
+            cell_voltage=samples("cell_voltage"),
+            temperature=samples("temperature"),
+            current=Series(current.time_s, current.value),
+            pack_voltage=Series(pack_voltage.time_s, pack_voltage.value),
+            key_on=Series(key.time_s, _switched(key.value, self.mapping.key_on)),
+            bleeding=Samples(bleeding.time_s, bleeding.row, _switched(bleeding.value)),
+            dropped_frames=frames.dropped,
+        )
+
+
+_NO_SAMPLES = Samples()
+
+
+def _switched(value: Floats, on: tuple[float, ...] = ()) -> Floats:
+    """1 for on, 0 for off, and NaN as it is."""
+    return np.where(np.isnan(value), np.nan, np.isin(value, on)) if on else np.abs(np.sign(value))

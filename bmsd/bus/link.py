@@ -1,0 +1,189 @@
+"""The live buses: read in threads, reopened when lost, and buffered in bounded memory."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from typing import Self
+
+import can
+import numpy as np
+
+from bmsd.bus.adapters import AnyReader, Clock, Reader, SlcanReader, open_bus
+from bmsd.bus.frames import RECORD, Frames
+from bmsd.bus.settings import BusSettings, CanSettings
+from bmsd.bus.socketcan import SocketReader, id_filters
+
+_log = logging.getLogger(__name__)
+
+BUFFER_FRAMES = 32_768
+"""Four seconds of a full 1 Mbit/s bus, in 2.6 MB."""
+_FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 3.0
+_POLL_S = 0.1
+_GATHER_S = 0.005
+"""A pause after a small batch, so that frames are handled many at a time. The system's queue holds far more."""
+_SMALL_BATCH_BYTES = 64 * RECORD.itemsize
+_SEND_TIMEOUT_S = 0.1
+
+
+class Link:
+    """No method waits for a bus, and a missing bus raises nothing: `problem` tells of it."""
+
+    def __init__(self, settings: CanSettings, ids: Sequence[Collection[int]], clock: Clock = time.monotonic) -> None:
+        """`ids` are the wanted ids of each bus, as `Decoder.ids` gives them. `clock` stamps the frames."""
+        self._settings, self._ids, self._clock = settings.all_buses, ids, clock
+        self._buses: list[can.BusABC | None] = [None] * len(self._settings)
+        self._problems: list[str | None] = [f"{bus.label} is not open yet" for bus in self._settings]
+        self._lock = threading.Lock()
+        self._chunks: deque[bytes] = deque()
+        self._buffered = self._reported_drops = 0
+        self._latest_s = -np.inf
+        self._outgoing: deque[Sequence[can.Message]] = deque(maxlen=1)
+        self._closing, self._to_send = threading.Event(), threading.Event()
+        self._threads = [
+            threading.Thread(target=self._keep_reading, args=(number,), name=f"can-{bus.label}", daemon=True)
+            for number, bus in enumerate(self._settings)
+        ]
+        self._threads.append(threading.Thread(target=self._keep_sending, name="can-out", daemon=True))
+        self.frames = self.error_frames = self.dropped_frames = self.reopens = self.send_errors = 0
+
+    @property
+    def problem(self) -> str | None:
+        """Why a bus is not being read; None while all are."""
+        return "; ".join(filter(None, self._problems)) or None
+
+    @property
+    def connected(self) -> bool:
+        return self.problem is None
+
+    @property
+    def alive(self) -> bool:
+        return all(thread.is_alive() for thread in self._threads)
+
+    def start(self) -> None:
+        for thread in self._threads:
+            thread.start()
+
+    def close(self) -> None:
+        """A round that is still waiting is sent first, as the last one tells receivers to stop."""
+        self._closing.set()
+        self._to_send.set()
+        for thread in self._threads:
+            if thread.is_alive():
+                thread.join(timeout=1)  # A driver may hang, and must not hold up the shutdown.
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def drain(self) -> Frames:
+        """The frames since the last call. None is earlier than a frame of an earlier call."""
+        with self._lock:
+            chunks, self._chunks, self._buffered = self._chunks, deque(), 0
+            dropped, self._reported_drops = self.dropped_frames - self._reported_drops, self.dropped_frames
+        records = Frames.from_packed(chunks).records
+        if len(self._settings) > 1:
+            records = records[np.argsort(records["time_s"], kind="stable")]
+        if len(records):
+            records["time_s"] = np.maximum.accumulate(np.maximum(records["time_s"], self._latest_s))
+            self._latest_s = records["time_s"][-1]
+        return Frames(records, dropped)
+
+    def send(self, messages: Sequence[can.Message]) -> None:
+        """Send a round of frames on the first bus. It replaces a round that is still waiting."""
+        if messages:
+            self._outgoing.append(messages)
+            self._to_send.set()
+
+    def _keep_sending(self) -> None:
+        while self._outgoing or not self._closing.is_set():
+            if not self._outgoing:
+                self._to_send.wait()
+                self._to_send.clear()
+                continue
+            messages, bus = self._outgoing.popleft(), self._buses[0]
+            try:
+                if bus is None:
+                    raise can.CanOperationError("the bus is down")
+                for message in messages:
+                    bus.send(message, _SEND_TIMEOUT_S)
+            except Exception as error:  # Drivers raise what they like. The reader notices a lost bus.
+                self.send_errors += 1
+                _log.debug("cannot send: %s", error)
+
+    def _keep_reading(self, number: int) -> None:
+        settings, retry_s = self._settings[number], _FIRST_RETRY_S
+        was_up = False
+        while not self._closing.is_set():
+            opened_s, bus = time.monotonic(), None
+            try:
+                bus, reader = self._open(settings, number)
+                self._take(reader, 0)  # An interface that is down opens well, and fails only here.
+                self._buses[number], self._problems[number] = bus, None
+                self.reopens += was_up
+                was_up = True
+                _log.info("reading %s %s", settings.interface, settings.label)
+                while not self._closing.is_set():
+                    if self._take(reader, _POLL_S) < _SMALL_BATCH_BYTES:
+                        time.sleep(_GATHER_S)
+                self._threads[-1].join(timeout=5 * _SEND_TIMEOUT_S)
+            except Exception as error:  # Drivers raise what they like, and none of it may end the reading.
+                problem = f"cannot read {settings.interface} {settings.label}: {error or type(error).__name__}"
+                if problem != self._problems[number]:
+                    _log.warning("%s. Trying again until it works.", problem.rstrip("."))
+                self._problems[number] = problem
+            finally:
+                self._buses[number] = None
+                if bus is not None:
+                    _shut(bus)
+            if time.monotonic() - opened_s > _LAST_RETRY_S:
+                retry_s = _FIRST_RETRY_S
+            self._closing.wait(retry_s)
+            retry_s = min(2 * retry_s, _LAST_RETRY_S)
+
+    def _open(self, settings: BusSettings, number: int) -> tuple[can.BusABC, Reader]:
+        ids = self._ids[number]
+        # Elsewhere python-can filters in Python, one filter after the other, which is slower than the readers' set.
+        filters = {"can_filters": id_filters(ids)} if settings.interface == "socketcan" else {}
+        bus = open_bus(settings, **filters)
+        try:
+            if (raw := getattr(bus, "socket", None)) is not None and settings.interface == "socketcan":
+                return bus, SocketReader(raw, number, ids, self._clock)
+            if (port := getattr(bus, "serialPortOrig", None)) is not None and settings.interface == "slcan":
+                with suppress(OSError):  # Not every kind of serial port can be waited on.
+                    port.fileno()
+                    return bus, SlcanReader(port, number, ids, self._clock)
+            return bus, AnyReader(bus, number, ids, self._clock, in_process=settings.interface == "virtual")
+        except Exception:
+            _shut(bus)
+            raise
+
+    def _take(self, reader: Reader, timeout_s: float) -> int:
+        """Buffer one batch, and return its size in bytes. When the buffer is full, the oldest frames go."""
+        chunk = reader.read(timeout_s)
+        with self._lock:
+            self.error_frames += reader.error_frames
+            self.dropped_frames += reader.lost_frames
+            reader.error_frames = reader.lost_frames = 0
+            if chunk:
+                self._chunks.append(chunk)
+                self.frames += len(chunk) // RECORD.itemsize
+                self._buffered += len(chunk) // RECORD.itemsize
+            while self._buffered > BUFFER_FRAMES:
+                shed = len(self._chunks.popleft()) // RECORD.itemsize
+                self._buffered -= shed
+                self.dropped_frames += shed
+        return len(chunk)
+
+
+def _shut(bus: can.BusABC) -> None:
+    with suppress(Exception):  # On a dead link shutdown() raises, and slcan then leaves its port open.
+        bus.shutdown()
+    if (port := getattr(bus, "serialPortOrig", None)) is not None:
+        with suppress(Exception):
+            port.close()

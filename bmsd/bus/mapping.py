@@ -1,0 +1,188 @@
+"""Resolve `[can.signals]` against the DBCs: the channels of each quantity, and which sensors the pack has."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+
+from bmsd.base.errors import InputError
+from bmsd.bus import module_board
+from bmsd.bus.channels import Channel, boards_of, raw_value
+from bmsd.bus.dbc import Database
+from bmsd.bus.names import Catalogue, some
+from bmsd.bus.settings import CanSettings, SignalSettings, Source, listed
+from bmsd.bus.units import Dimension
+from bmsd.pack.measurements import SensorLayout
+
+BUNDLED = "module-board"
+QUANTITIES: dict[str, Dimension | None] = {
+    "cell_voltage": "voltage",
+    "temperature": "temperature",
+    "current": "current",
+    "pack_voltage": "voltage",
+    "key": None,
+    "bleeding": None,
+}
+"""The keys of `[can.signals]` that name signals."""
+PER_CELL = ("cell_voltage", "bleeding")
+PACK_WIDE = ("current", "pack_voltage", "key")
+
+NO_CURRENT = (
+    "[can.signals] names no current. SOC and limits cannot be estimated from voltages alone: set current to the"
+    " signal of the pack's current sensor, and add that sensor's DBC to [can] dbc if it has its own."
+)
+_BUNDLED_SIGNALS = {
+    "cell_voltage": "CellVoltages_*.Cell_*",
+    "temperature": "GroupStatus_*.Temp_*",
+    "current": "Current.PackCurrent",
+    "pack_voltage": "Voltage.PackVoltage",
+    "key": "Key.KeyOn",
+    "bleeding": "GroupStatus_*.Bleed_*",
+}
+
+
+@dataclass(frozen=True)
+class Mapping:
+    channels: dict[str, list[Channel]]
+    """By quantity. A channel's position is its cell's or sensor's row."""
+    layout: SensorLayout
+    key_on: tuple[float, ...]
+    optional: frozenset[str]
+    """Quantities that only the bundled DBC's defaults map, and that boards need not send."""
+    warnings: list[str]
+
+
+def resolve(settings: CanSettings, series: int) -> Mapping:
+    """A missing current is left for the caller to refuse, so that `check` can still show the rest."""
+    database, bundled = _database(settings, series)
+    catalogue = Catalogue(database.signals, [bus.label for bus in settings.all_buses])
+    signals = settings.signals
+    defaults = {name: each for name, each in _BUNDLED_SIGNALS.items() if bundled and getattr(signals, name) is None}
+    signals = signals.model_copy(update=defaults)
+    boards = {name: _boards(catalogue, signals, name, series) for name in QUANTITIES}
+    channels = {name: [channel for board in each for channel in board] for name, each in boards.items()}
+    if not channels["cell_voltage"] and not channels["pack_voltage"]:
+        raise InputError("[can.signals] names no cell_voltage. Set it, or let `bmsd init --dbc FILE` find the signals.")
+    if signals.current_positive == "charge":
+        channels["current"] = [replace(each, scale=-each.scale, offset=-each.offset) for each in channels["current"]]
+    sizes = _module_sizes(signals, boards["cell_voltage"], series, "cell_voltage" in defaults)
+    if "temperature" in defaults and signals.temperature_cells is None:
+        size = module_board.GROUP_CELLS
+        sensors = tuple(tuple(range(first, min(first + size, series))) for first in range(0, series, size))
+    else:
+        sensors = _sensor_rows(signals, [len(board) for board in boards["temperature"]], sizes, series)
+    has = {name: bool(each) for name, each in channels.items()}
+    layout = SensorLayout(sensors, sizes, has["cell_voltage"], has["pack_voltage"], has["key"], has["bleeding"])
+    key_on = tuple(
+        raw_value(key.signal, value) * key.scale + key.offset if isinstance(value, str) else float(value)
+        for key in channels["key"]
+        for value in listed(signals.key_on)
+    )
+    optional = frozenset(defaults) - {"cell_voltage", "current"}
+    return Mapping(channels, layout, key_on, optional, database.warnings + _overlaps(channels))
+
+
+def _database(settings: CanSettings, series: int) -> tuple[Database, bool]:
+    database, bundled = Database(), False
+    for number, bus in enumerate(settings.all_buses):
+        for path in listed(bus.dbc) or (None,):
+            if path is not None and path.name != BUNDLED:
+                database.load(path, number)
+                continue
+            if series > module_board.MAX_CELLS:
+                limit = f"the bundled DBC holds {module_board.MAX_CELLS:,} cells"
+                raise InputError(f"[pack] series is {series:,}, but {limit}. Set [can] dbc to a DBC of your own.")
+            database.parse(module_board.dbc_text(series, module_board.INPUTS), "the bundled DBC", number)
+            bundled = True
+    return database, bundled
+
+
+def _boards(catalogue: Catalogue, signals: SignalSettings, name: str, series: int) -> list[list[Channel]]:
+    sources = [Source(signals=each) if isinstance(each, str) else each for each in listed(getattr(signals, name))]
+    default_count = series if name in PER_CELL and len(sources) == 1 else None
+    try:
+        boards = [board for each in sources for board in boards_of(catalogue, each, QUANTITIES[name], default_count)]
+        channels = [channel for board in boards for channel in board]
+        _check_number(name, channels, series)
+    except InputError as error:
+        raise InputError(f"[can.signals] {name}: {error}") from None
+    described = all(source.count is not None for source in sources) and len(boards) > 1
+    return boards if described or not channels else [channels]
+
+
+def _check_number(name: str, channels: list[Channel], series: int) -> None:
+    found = f"{len(channels)} signals ({some(channel.label for channel in channels)})"
+    places = [(each.signal, each.frame_id, each.selectors) for each in channels]
+    if places and (most := Counter(places).most_common(1)[0])[1] > 1:
+        raise InputError(f"{most[0][0].full_name} is mapped twice. List it once.")
+    if name in PER_CELL and channels and len(channels) != series:
+        cure = (
+            f'If only the first {series} are fitted, say so: {{ signals = "...", count = {series} }}; exclude leaves'
+            " out others."
+            if len(channels) > series
+            else "Widen the pattern or list several: `bmsd init` finds names that change style."
+        )
+        raise InputError(f"it gives {found}, but [pack] series is {series}. {cure} Else correct series.")
+    if name in PACK_WIDE and len(channels) > 1:
+        selectors = {channel.selectors for channel in channels}
+        if len(selectors) < len(channels) or len({channel.frame_id for channel in channels}) > 1:
+            raise InputError(f"it gives {found}. Name one.")
+
+
+def _overlaps(channels: dict[str, list[Channel]]) -> list[str]:
+    """Two mapped signals that share bits cannot both be right."""
+    frames: dict[object, list[Channel]] = {}
+    for channel in (channel for each in channels.values() for channel in each):
+        frames.setdefault((channel.signal.bus, channel.frame_id, channel.selectors), []).append(channel)
+    pairs = [
+        f"{a.label} and {b.label} ({b.signal.place})"
+        for group in frames.values()
+        for a, b in pairwise(sorted(group, key=lambda channel: channel.bits.first))
+        if a.bits.places() & b.bits.places()
+    ]
+    return [f"mapped signals overlap, so one of each pair is wrong: {some(pairs, 3)}."] if pairs else []
+
+
+def _module_sizes(signals: SignalSettings, boards: list[list[Channel]], series: int, bundled: bool) -> tuple[int, ...]:
+    sizes = signals.module_sizes or (module_board.MODULE_CELLS if bundled else None)
+    if sizes is None:
+        return tuple(len(board) for board in boards if board) if len(boards) > 1 else ()
+    if isinstance(sizes, int):
+        return tuple(min(sizes, series - first) for first in range(0, series, sizes))
+    if sum(sizes) != series:
+        raise InputError(f"[can.signals] module_sizes adds up to {sum(sizes)}, but [pack] series is {series}.")
+    return sizes
+
+
+def _spread(sensors: int, first: int, cells: int) -> list[tuple[int, ...]]:
+    edges = [first + n * cells // sensors for n in range(sensors + 1)] if sensors else []
+    return [tuple(range(low, max(high, low + 1))) for low, high in pairwise(edges)]
+
+
+def _sensor_rows(
+    signals: SignalSettings, sensors: list[int], sizes: tuple[int, ...], series: int
+) -> tuple[tuple[int, ...], ...]:
+    if signals.temperature_cells is not None:
+        if len(signals.temperature_cells) != sum(sensors):
+            raise InputError(
+                f"[can.signals] temperature_cells has {len(signals.temperature_cells)} items, but temperature gives"
+                f" {sum(sensors)} sensors. Give one item for each sensor."
+            )
+        return tuple(_rows(cells, series) for cells in signals.temperature_cells)
+    if len(sensors) != len(sizes):
+        return tuple(_spread(sum(sensors), 0, series))
+    boards = zip(sensors, accumulate(sizes, initial=0), sizes, strict=False)
+    return tuple(rows for board in boards for rows in _spread(*board))
+
+
+def _rows(cells: int | str | tuple[int, ...], series: int) -> tuple[int, ...]:
+    rows: set[int] = set()
+    for part in cells.split(",") if isinstance(cells, str) else map(str, listed(cells)):
+        found = re.fullmatch(r"\s*([0-9]+)\s*(?:(?:-|\u2013|\.\.)\s*([0-9]+)\s*)?", part)
+        if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]) <= series:
+            raise InputError(
+                f'[can.signals] temperature_cells: "{part}" is not a cell or a range of cells from 1 to {series}.'
+                ' Write them as in "1-12".'
+            )
+        rows.update(range(int(found[1]) - 1, int(found[2] or found[1])))
+    return tuple(sorted(rows))
