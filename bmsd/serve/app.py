@@ -28,9 +28,8 @@ _DESCRIPTION = (
 async def _explain(_: Request, error: Exception) -> Response:
     """One sentence, like every other refusal, and without the input that FastAPI would repeat."""
     assert isinstance(error, RequestValidationError)
-    return json_reply(
-        encode({"detail": "; ".join(f"{each['loc'][-1]}: {each['msg']}" for each in error.errors())}), 422
-    )
+    causes = (f"{each['loc'][-1]}: {each['msg'].removeprefix('Value error, ')}" for each in error.errors())
+    return json_reply(encode({"detail": "; ".join(causes)}), 422)
 
 
 def create_app(

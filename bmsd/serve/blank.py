@@ -45,11 +45,12 @@ def _lasting(view: PackView | CellsView) -> dict[str, Any]:
 
 
 def starting(name: str, series: int, horizons_s: Sequence[float], time: float, valid_for_s: float) -> Snapshot:
-    known = {"name": name, "initialisation": Initialisation("pending", _STARTING)}
+    pack: dict[str, Any] = {"name": name, "initialisation": Initialisation("pending", _STARTING)}
+    cells: dict[str, Any] = {"module": np.ones(series, np.int64)}
     return Snapshot(
         time=time,
-        pack=PackView(**_unknown_pack("starting", _STARTING) | known),
-        cells=CellsView(**_unknown_cells(series) | {"module": np.ones(series, np.int64)}),
+        pack=PackView(**_unknown_pack("starting", _STARTING) | pack),
+        cells=CellsView(**_unknown_cells(series) | cells),
         limits=tuple(_no_limit(float(horizon_s), "starting", time, valid_for_s) for horizon_s in horizons_s),
         equalization=Equalization(active=False, reason=_STARTING, targets=()),
         faults=(),

@@ -40,7 +40,7 @@ def cell_columns(cells: CellsView) -> dict[str, list[Any]]:
                 values = values.round(decimals(each.name)) + 0.0
             known = np.isfinite(values)
             if not known.all():
-                values = np.where(known, values, None)  # type: ignore[call-overload]
+                values = np.where(known, values, None)
         columns[each.name] = values.tolist()
     return columns
 

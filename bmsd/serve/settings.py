@@ -9,23 +9,11 @@ from pydantic import ConfigDict, Field, SecretStr, field_validator, model_valida
 
 from bmsd.base.errors import InputError
 from bmsd.base.schema import Section
-from bmsd.base.text import read_text
+from bmsd.base.secrets import read_secret
 
 _DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
 _TOKEN = re.compile(r"[!-~]+")
 _TOKEN_RULE = "a token is printable ASCII with no spaces; make one with `openssl rand -hex 24`"
-
-
-def _read_secret(value: SecretStr | None, file: Path | None, key: str) -> str | None:
-    if file is None:
-        return None if value is None else value.get_secret_value()
-    try:
-        secret = read_text(file).strip("\r\n")
-    except (InputError, OSError) as error:
-        raise InputError(f"{key}_file: {error}") from None
-    if not secret:
-        raise InputError(f"{key}_file: {file} is empty; write the secret into it, or leave the key out")
-    return secret
 
 
 class HttpSettings(Section):
@@ -50,7 +38,7 @@ class HttpSettings(Section):
         return self
 
     def read_token(self) -> str | None:
-        token = _read_secret(self.token, self.token_file, "http.token")
+        token = read_secret(self.token, self.token_file, "http.token")
         if token is not None and not _TOKEN.fullmatch(token := token.strip()):
             raise InputError(f"http.token_file: {self.token_file}: {_TOKEN_RULE}")
         return token
@@ -134,6 +122,6 @@ class MqttSettings(Section):
     def read_credentials(self) -> tuple[str | None, str | None]:
         """The user and the password."""
         in_url = urlsplit(self.url.get_secret_value())
-        password = _read_secret(self.password, self.password_file, "mqtt.password")
+        password = read_secret(self.password, self.password_file, "mqtt.password")
         username = self.username or unquote(in_url.username or "")
         return username or None, password or unquote(in_url.password or "") or None

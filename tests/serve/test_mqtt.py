@@ -4,7 +4,6 @@ import logging
 import subprocess
 import sys
 
-import httpx
 import psutil
 import pytest
 
@@ -13,7 +12,7 @@ from bmsd.serve import Health, Hub, MqttSettings
 from bmsd.serve.mqtt import MqttPublisher
 from tests.support.needs import ROOT
 from tests.support.services import Mosquitto, wait_for
-from tests.support.serving import HandClock, hub_showing, publishing, serving
+from tests.support.serving import HandClock, client, hub_showing, publishing
 from tests.support.snapshots import TIME, sample_fault, sample_snapshot, stale_snapshot
 
 PARTS = ["pack", "cells", "limits", "equalization", "faults"]
@@ -50,9 +49,9 @@ def sockets_to(broker):
 
 
 def test_each_topic_holds_the_same_json_as_rest(broker, heard, hub):
-    with publishing(hub, broker.url), serving(hub) as url:
+    with publishing(hub, broker.url), client(hub) as api:
         for part in PARTS:
-            assert heard.wait(f"bmsd/car/{part}") == httpx.get(f"{url}/api/v1/{part}").json()
+            assert heard.wait(f"bmsd/car/{part}") == api.get(f"/api/v1/{part}").json()
 
 
 def test_only_availability_is_retained(broker, heard, hub):

@@ -2,7 +2,10 @@
 
 import asyncio
 import contextlib
+import time
 from concurrent.futures import ThreadPoolExecutor
+
+import httpx
 
 from bmsd.serve import Health, HttpSettings, Hub, MqttSettings
 from bmsd.serve.http import HttpServer
@@ -24,6 +27,14 @@ def hub_showing(snapshot, clock=None):
     hub = Hub(snapshot.pack.name, len(snapshot.cells.stale), clock=clock or HandClock())
     hub.publish(snapshot)
     return hub
+
+
+def busy_health():
+    """A daemon that has ticked once and saved 5 s ago, with everything up."""
+    health = Health(frames=1000, decode_errors=3, bus_up=True, store_up=True, mqtt_connected=True)
+    health.last_save_s = time.monotonic() - 5
+    health.observe_tick(0.002, 0.0)
+    return health
 
 
 @contextlib.contextmanager
@@ -52,6 +63,13 @@ def serving(hub, health=None, history=None, commands=None, **settings):
     server = HttpServer(HttpSettings(**{"port": 0, **settings}), hub, health or Health(), history, commands)
     with running(server):
         yield server.url
+
+
+@contextlib.contextmanager
+def client(hub, **options):
+    """Yield an HTTP client of `serving(hub, **options)`."""
+    with serving(hub, **options) as url, httpx.Client(base_url=url, timeout=DEADLINE_S, trust_env=False) as connected:
+        yield connected
 
 
 @contextlib.contextmanager

@@ -1,10 +1,12 @@
 """One connection to the broker, with its credentials and TLS, that leaves nothing behind however it ends."""
 
 import contextlib
+import logging
 import socket
 import ssl
 import struct
 from collections.abc import AsyncIterator
+from typing import Any
 
 import aiomqtt
 
@@ -14,6 +16,18 @@ from bmsd.serve.settings import MqttSettings
 
 # Only Home Assistant's birth message is expected.
 _MAX_INCOMING = 100
+# The libraries would log an error at every attempt, where the publisher says it once.
+_QUIET = logging.Logger(__name__, logging.CRITICAL)
+_LOGIN = "the broker refused the login; check mqtt.username and the password"
+_CAUSES = {
+    "Not authorized": _LOGIN,
+    "Bad user name or password": _LOGIN,
+    "CERTIFICATE_VERIFY_FAILED": "{}; check mqtt.ca_file, and that the broker's certificate names the URL's host",
+    "Operation timed out": "the broker does not answer; check that it is well, mqtt:// against mqtts://, "
+    "and whether it wants mqtt.cert_file",
+    "Unspecified error": "the connection was closed; if this repeats, check that no other daemon has this pack's "
+    "name or client_id",
+}
 
 
 def _tls_context(settings: MqttSettings) -> ssl.SSLContext:
@@ -37,6 +51,22 @@ def _tls_context(settings: MqttSettings) -> ssl.SSLContext:
 
 
 class _Client(aiomqtt.Client):
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        """aiomqtt's own can watch a descriptor that has been closed meanwhile, and may by then be someone else's."""
+
+        def write() -> None:
+            try:
+                client.loop_write()
+            except Exception as error:
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        def watch() -> None:
+            if sock.fileno() >= 0:
+                self._loop.add_writer(sock.fileno(), write)
+
+        self._loop.call_soon_threadsafe(watch)
+
     def abort(self) -> None:
         """Drop the socket without a DISCONNECT, so that the broker sends the last will.
 
@@ -78,6 +108,7 @@ class Connector:
             keepalive=settings.keepalive_s,
             timeout=settings.keepalive_s,
             tls_context=self._tls,
+            logger=_QUIET,
             max_queued_incoming_messages=_MAX_INCOMING,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
@@ -91,12 +122,4 @@ class Connector:
 def explain(error: BaseException) -> str:
     """The cause of a failed connection, with its cure where one is known."""
     cause = str(error.__cause__ or error) or type(error).__name__
-    cures = {
-        "not authorized": "check mqtt.username and the password",
-        "bad user name or password": "check mqtt.username and the password",
-        "certificate_verify_failed": "check mqtt.ca_file, and that the URL's host is named in the broker's certificate",
-        "certificate_required": "set mqtt.cert_file",
-        "unexpected disconnection": "if it repeats, check mqtt:// against mqtts://, and that no other daemon has "
-        "this pack name or client_id",
-    }
-    return next((f"{cause}; {cure}" for words, cure in cures.items() if words in cause.lower()), cause)
+    return next((text.format(cause) for words, text in _CAUSES.items() if words in cause), cause)

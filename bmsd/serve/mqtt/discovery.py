@@ -18,8 +18,8 @@ from bmsd.serve.settings import MqttSettings
 # An entity becomes unavailable after so many missed messages, and some slack for a busy network.
 _MISSED_MESSAGES = 3
 _SLACK_S = 5
-_DIAGNOSTIC = {"entity_category": "diagnostic"}
-_DISABLED = {"enabled_by_default": False}
+_DIAGNOSTIC: dict[str, Any] = {"entity_category": "diagnostic"}
+_DISABLED: dict[str, Any] = {"enabled_by_default": False}
 
 
 class _Quantity(NamedTuple):

@@ -13,9 +13,8 @@ ONLINE = b"online"
 OFFLINE = b"offline"
 # A limit that is this much below the one last sent goes out at once.
 _URGENT_FALL = 0.02
-# `pack` comes last, so that its acknowledgement covers the round. The rest is at QoS 0, for which a broker keeps
-# nothing for an absent subscriber.
-_QOS = {"limits": 0, "equalization": 0, "cells": 0, "faults": 1, "pack": 1}
+# At QoS 0, for which a broker keeps nothing for an absent subscriber. The most urgent comes first.
+_UNCONFIRMED = ("limits", "equalization", "pack", "cells")
 
 
 class Message(NamedTuple):
@@ -69,7 +68,7 @@ class Schedule:
     def __init__(self, name: str, settings: MqttSettings) -> None:
         self._name = name
         self._intervals_s = intervals_s(settings)
-        self._due_s = dict.fromkeys(PARTS, -math.inf)
+        self._due_s = dict.fromkeys(_UNCONFIRMED, -math.inf)
         self._sent: dict[str, Snapshot] = {}
         self._online: bool | None = None
 
@@ -80,15 +79,16 @@ class Schedule:
         """The messages to send now, in order. They then count as sent."""
         snapshot = view.snapshot
         urgent = self._urgent(snapshot)
-        messages = []
-        for part, qos in _QOS.items():
-            if part in urgent or now_s >= self._due_s[part]:
-                messages.append(Message(topic(self._name, part), view.json(part), qos))
-                self._sent[part] = snapshot
-                self._plan(part, snapshot, now_s)
-        if messages and not messages[-1].qos:
-            # Without an acknowledgement, a frozen broker's socket would fill with limits to deliver when it thaws.
-            messages.append(Message(topic(self._name, "pack"), view.json("pack"), _QOS["pack"]))
+        parts = [part for part in _UNCONFIRMED if part in urgent or now_s >= self._due_s[part]]
+        if not parts:
+            return []
+        for part in parts:
+            self._sent[part] = snapshot
+            self._plan(part, snapshot, now_s)
+        messages = [Message(topic(self._name, part), view.json(part)) for part in parts]
+        # Each round ends with the small `faults` at QoS 1. Without an acknowledgement to wait for, a frozen broker's
+        # socket would fill with limits, to be delivered when it thaws.
+        messages.append(Message(topic(self._name, "faults"), view.json("faults"), qos=1))
         if snapshot.ready != self._online:
             self._online = snapshot.ready
             # `online` follows the fresh values, and `offline` precedes the stale ones.
@@ -97,8 +97,8 @@ class Schedule:
         return messages
 
     def _urgent(self, snapshot: Snapshot) -> set[str]:
-        if not self._sent or _condition(self._sent["faults"]) != _condition(snapshot):
-            return set(PARTS)
+        if not self._sent or _condition(self._sent["pack"]) != _condition(snapshot):
+            return set(_UNCONFIRMED)
         changed = {
             "limits": _limits_fell(self._sent["limits"], snapshot),
             "equalization": _targets(self._sent["equalization"]) != _targets(snapshot),

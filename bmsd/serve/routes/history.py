@@ -3,13 +3,15 @@
 import csv
 import io
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from datetime import datetime
 from typing import Annotated, Any, Literal
 
 import anyio
 from fastapi import APIRouter, HTTPException, Query, Response
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from bmsd.serve.hub import Hub
 from bmsd.serve.ports import History, HistoryKind
@@ -30,14 +32,34 @@ _TIMEOUT_S = 30.0
 _UNAVAILABLE = "the store is unavailable; see /api/v1/faults and the daemon's log"
 
 
+def _unix_seconds(text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        try:
+            # An unescaped + in a query arrives as a space.
+            moment = datetime.fromisoformat(re.sub(r"(T\S+) ", r"\1+", text))
+        except ValueError:
+            moment = None
+        if moment is None or moment.tzinfo is None:
+            raise ValueError("give Unix seconds, or ISO 8601 with a zone, as in 2027-01-31T08:00:00Z") from None
+        seconds = moment.timestamp()
+    if not 0 <= seconds <= _LATEST_S:
+        raise ValueError("the time is out of range; give Unix seconds, not milliseconds")
+    return seconds
+
+
+_Time = Annotated[float, BeforeValidator(_unix_seconds, json_schema_input_type=float | datetime)]
+
+
 class HistoryQuery(BaseModel):
     # A misspelt parameter would otherwise give the wrong rows without a word.
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
     kind: HistoryKind | None = Field(None, description="Default: `pack`, or `cell` when a cell is given.")
     cell: int | None = Field(None, description="Needed for `cell`; narrows `health` and `events`.")
-    start: float | None = Field(None, ge=0, le=_LATEST_S, description="Unix seconds.")
-    end: float | None = Field(None, ge=0, le=_LATEST_S, description="Unix seconds. Default: now.")
+    start: _Time | None = Field(None, description="Unix seconds, or ISO 8601 with a zone.")
+    end: _Time | None = Field(None, description="Like `start`. Default: now.")
     last_s: float | None = Field(None, gt=0, le=_LATEST_S, description="The length of the range, in place of `start`.")
     points: int = Field(500, ge=1, le=10_000, description="The most rows to return.")
     format: Literal["json", "csv"] = "json"

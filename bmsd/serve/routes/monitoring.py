@@ -1,6 +1,8 @@
 """Probes and metrics."""
 
-from fastapi import APIRouter, Response
+import gzip
+
+from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 
 from bmsd.serve.hub import Hub
@@ -13,12 +15,14 @@ from bmsd.serve.schemas import Liveness, Readiness
 def probe_routes(hub: Hub) -> APIRouter:
     router = APIRouter(tags=["monitoring"])
 
+    @router.head("/healthz", include_in_schema=False)
     @router.get("/healthz", response_model=Liveness, responses={503: {"model": Liveness}})
     async def healthz() -> Response:
         """200 while the loop is ticking, whether or not the bus has data."""
         ticking = hub.ticking
         return json_reply(encode(Liveness(ticking)), 200 if ticking else 503)
 
+    @router.head("/readyz", include_in_schema=False)
     @router.get("/readyz", response_model=Readiness, responses={503: {"model": Readiness}})
     async def readyz() -> Response:
         """200 while the estimates are fresh."""
@@ -32,8 +36,11 @@ def metric_routes(source: Metrics) -> APIRouter:
     router = APIRouter(tags=["monitoring"])
 
     @router.get("/metrics", response_class=PlainTextResponse)
-    async def metrics() -> Response:
+    async def metrics(request: Request) -> Response:
         """Prometheus's text format."""
-        return Response(source.render(), headers=NO_STORE, media_type=CONTENT_TYPE)
+        body, headers = source.render(), NO_STORE
+        if "gzip" in request.headers.get("accept-encoding", "").replace(" ", "").split(","):
+            body, headers = gzip.compress(body, compresslevel=1), headers | {"Content-Encoding": "gzip"}
+        return Response(body, headers=headers, media_type=CONTENT_TYPE)
 
     return router
