@@ -22,7 +22,7 @@ _LOAD_ERROR_PER_C, _VOLTAGE_ERROR_PER_C = 0.012, 1.2e-4
 _OUTSIDE_C = np.array([5.0, 10, 20, 30, 45, 60, 80])
 # The grid goes this far past empty and full, so that an estimate or a prediction there is still pushed back.
 _SOC_MARGIN = 0.25
-_FORMULA_GRID = np.unique(np.round(np.r_[np.linspace(0, 1, 201), 0.001, 0.002, 0.998, 0.999], 3))
+FORMULA_GRID = np.unique(np.round(np.r_[np.linspace(0, 1, 201), 0.001, 0.002, 0.998, 0.999], 3))
 _SEGMENTS = 512
 _REST_C_RATE = 0.02
 KELVIN = 273.15
@@ -34,7 +34,7 @@ class _Entry(NamedTuple):
     table: Table
 
 
-def arrhenius(temperature_c: Floats | float, reference_c: float) -> Floats:
+def arrhenius(temperature_c: Floats | float, reference_c: Floats | float) -> Floats:
     """Resistance at a temperature, over that at the reference."""
     return np.asarray(np.exp(ARRHENIUS_K * (1 / (temperature_c + KELVIN) - 1 / (reference_c + KELVIN))))
 
@@ -149,7 +149,7 @@ def tabulate(file: ModelFile) -> Tables:
     count = len(file.temperature_c)
     entries = list(_entries(file, float(_ocv(file, np.array([0.0, 0.5, 1.0]))[:, 1].mean())))
     formulas = any(isinstance(table, Formula) for table in (file.ocv.voltage_v, *(each.table for each in entries)))
-    nodes = np.r_[-_SOC_MARGIN, 0, 1, 1 + _SOC_MARGIN, file.soc, file.ocv.soc, _FORMULA_GRID if formulas else ()]
+    nodes = np.r_[-_SOC_MARGIN, 0, 1, 1 + _SOC_MARGIN, file.soc, file.ocv.soc, FORMULA_GRID if formulas else ()]
     soc = np.unique(np.round(nodes, 9))
     branches = len(_circuit(file)[1])
     values = np.zeros((count, len(soc), branch_column(branches, 0)))

@@ -1,0 +1,89 @@
+"""Write a solution down as a model file."""
+
+from typing import Any
+
+import numpy as np
+
+from bmsd.base.arrays import Floats
+from bmsd.cell import layout
+from bmsd.cell.schema import Branch, Error, Hysteresis, ModelFile, Ocv, Series
+from bmsd.cell.tabulate import branch_column
+from bmsd.lab.fit.coverage import Coverage
+from bmsd.lab.fit.noise import Noise
+from bmsd.lab.fit.problem import Problem, Solution
+from bmsd.lab.fit.ties import FORMULA_TERMS, formula
+
+# Where no log charges, charge is taken to meet this much more of the 10 s resistance than discharge does.
+_CAUTION = 0.3
+# The error under load, where the slow branch or the quick ones are only typical.
+_UNSEEN_SLOW, _UNSEEN_STEPS = 0.2, 0.12
+
+
+def _rounded(value: float, digits: int = 4) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def _table(values: Floats, digits: int = 4) -> Any:
+    """A table by temperature and SOC, in the shortest form that the file allows."""
+    rows = tuple(tuple(_rounded(value, digits) + 0.0 for value in row) for row in values)
+    if len(set(rows)) > 1:
+        return rows
+    return rows[0] if len(set(rows[0])) > 1 else rows[0][0]
+
+
+def _ocv(problem: Problem, solution: Solution) -> Ocv:
+    grid = problem.grid
+    if problem.form.formula_ocv:
+        return Ocv(voltage_v=formula(np.array([_rounded(each, 7) for each in solution.parameters[:FORMULA_TERMS]])))
+    common_v = solution.x[: len(grid.ocv_soc)]
+    ocv_v = common_v + [np.interp(grid.ocv_soc, grid.soc, row) for row in solution.x[grid.of(layout.OCV)]]
+    # What temperature adds may not make it fall: take the middle of the rising curves above and below.
+    rising_v = (np.maximum.accumulate(ocv_v, axis=1) + np.minimum.accumulate(ocv_v[:, ::-1], axis=1)[:, ::-1]) / 2
+    return Ocv(soc=tuple(grid.ocv_soc), voltage_v=_table(rising_v, 5))
+
+
+def assemble(problem: Problem, solution: Solution, noise: Noise, coverage: Coverage) -> ModelFile:
+    form, grid, shape = problem.form, problem.grid, solution.shape
+
+    def fitted(column: int) -> Floats:
+        return solution.x[grid.of(column)] if column in grid.columns else np.zeros(grid.block[0].shape)
+
+    pulse_ohm, branches = fitted(layout.DISCHARGE_OHM), []
+    for k, tau_s in enumerate(shape.time_constants_s):
+        linear, saturating = (fitted(branch_column(k, part)) for part in (layout.LINEAR_OHM, layout.SATURATING_OHM))
+        pulse_ohm = pulse_ohm + (linear + saturating) * -np.expm1(-10 / tau_s)
+        charge = _table(fitted(branch_column(k, layout.CHARGE_SATURATING_OHM)), 3) if form.general else None
+        branches.append(
+            Branch(
+                time_constant_s=_rounded(tau_s),
+                resistance_ohm=_table(linear, 3 if form.general else 5),
+                saturating_ohm=_table(saturating, 3),
+                charge_saturating_ohm=charge,
+            )
+        )
+    unseen = 1 - coverage.charging[:, None]
+    cautious_ohm = np.maximum(fitted(layout.CHARGE_OHM), fitted(layout.DISCHARGE_OHM)) + _CAUTION * abs(pulse_ohm)
+    charge_ohm = (1 - unseen) * fitted(layout.CHARGE_OHM) + unseen * cautious_ohm
+
+    doubt = problem.doubt(solution)
+    untried = np.hypot(_UNSEEN_SLOW * (1 - coverage.slow), _UNSEEN_STEPS * (1 - coverage.steps))[:, None]
+    at_rest_v, load = np.hypot(noise.at_rest_v, doubt.at_rest_v), np.sqrt(noise.load**2 + doubt.load**2 + untried**2)
+    digits = 3 if form.general else 5
+    return ModelFile(
+        chemistry=problem.chemistry,
+        capacity_ah=problem.capacity_ah,
+        knee_current_a=_rounded(shape.knee_c_rate * problem.capacity_ah) if form.general else None,
+        temperature_c=tuple(grid.temperature_c + 0.0),
+        soc=tuple(grid.soc),
+        ocv=_ocv(problem, solution),
+        hysteresis=Hysteresis(
+            voltage_v=_table(fitted(layout.HYSTERESIS_V), digits),
+            instant_v=_table(fitted(layout.INSTANT_V), digits),
+            rate=_rounded(shape.hysteresis_rate),
+        ),
+        series=Series(
+            discharge_ohm=_table(fitted(layout.DISCHARGE_OHM), digits), charge_ohm=_table(charge_ohm, digits)
+        ),
+        branch=tuple(branches),
+        error=Error(voltage_v=_table(at_rest_v, 2), load=_table(load, 2)),
+    )

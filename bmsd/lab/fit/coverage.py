@@ -1,0 +1,89 @@
+"""What the logs can show and what they cannot."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bmsd.base.arrays import Floats
+from bmsd.cell import layout
+from bmsd.cell.tabulate import branch_column
+from bmsd.lab.fit.problem import Problem, Solution
+
+# A current shows a resistance from about this C-rate on, and it takes this many such voltages.
+_TELLING_C_RATE, _ENOUGH = 0.1, 20.0
+_USUAL_C = (0.0, 40.0)
+# A cell that is really empty has fallen by at least this share of its nominal voltage.
+_EMPTY_DROP = 0.08
+
+
+class Coverage(NamedTuple):
+    """Each from 0, for nothing seen, to 1, by temperature."""
+
+    charging: Floats
+    slow: Floats
+    """Loads that last long enough to stir the slowest branch."""
+    steps: Floats
+    """Changes of current, which part the quick resistances from the slow ones and from the OCV."""
+
+
+def measure_coverage(problem: Problem, solution: Solution) -> Coverage:
+    samples, telling_a = problem.samples, _TELLING_C_RATE * problem.capacity_ah
+
+    def seen(amps: Floats, enough: float) -> Floats:
+        worth = problem.design.gather(samples.worth * np.minimum(amps / telling_a, 1) ** 4).sum(axis=1)
+        # A node that only fills the room between two logs takes after them.
+        present = problem.design.gather(samples.worth).sum(axis=1) > _ENOUGH
+        nodes_c = problem.grid.temperature_c
+        return (
+            np.minimum(np.interp(nodes_c, nodes_c[present], worth[present]) / enough, 1) if present.any() else 0 * worth
+        )
+
+    branches = problem.form.branches
+    lasting_a = -solution.weights[:, branch_column(branches - 1, layout.LINEAR_OHM)] if branches else samples.current_a
+    return Coverage(
+        charging=seen(np.maximum(-samples.current_a, 0), _ENOUGH),
+        slow=seen(abs(lasting_a), 2 * _ENOUGH),
+        steps=seen(abs(samples.current_a - lasting_a), 2 * _ENOUGH),
+    )
+
+
+def _listed(temperatures_c: Floats) -> str:
+    return ", ".join(f"{each:g}" for each in temperatures_c + 0.0) + " C"
+
+
+def warnings(problem: Problem, solution: Solution, coverage: Coverage) -> list[str]:
+    samples, nodes_c, found = problem.samples, problem.grid.temperature_c, []
+    low_c, high_c = samples.temperature_c.min(), samples.temperature_c.max()
+    if low_c > _USUAL_C[0] + 5 or high_c < _USUAL_C[1] - 5:
+        span = f"{low_c:.0f} C" if high_c - low_c < 1 else f"{low_c:.0f} to {high_c:.0f} C"
+        found.append(
+            f"the logs cover only {span}. Beyond that, resistance follows a typical law and the bounds widen."
+            " Add a log at each temperature that the pack will meet."
+        )
+    low, high = samples.soc.min(), samples.soc.max()
+    if low > 0.1 or high < 0.9:
+        found.append(
+            f"the logs cover only {max(low, 0):.0%} to {min(high, 1):.0%} SOC. Beyond that, the OCV is extrapolated"
+            " and the bounds widen. Add a discharge from full to empty."
+        )
+    elif samples.voltage_v[samples.soc < low + 0.03].min() > (1 - _EMPTY_DROP) * problem.nominal_v:
+        found.append(
+            f"no log seems to reach empty, so {problem.capacity_ah:.4g} Ah may be only a part of the capacity."
+            " Add a full discharge, or give --capacity-ah."
+        )
+    if (unseen := coverage.charging < 0.5).any():
+        found.append(
+            f"the logs hold little or no charging at {_listed(nodes_c[unseen])}: the charge resistance there is a cautious one."
+        )
+    if problem.form.general and (unseen := coverage.slow < 0.5).any():
+        found.append(
+            f"no load at {_listed(nodes_c[unseen])} lasts long enough to show the slow branch"
+            f" ({solution.shape.time_constants_s[-1]:g} s), so it is a typical one and the bounds under load widen."
+            " Add a drive cycle or a discharge at about 1C."
+        )
+    if problem.form.general and (unseen := coverage.steps < 0.5).any():
+        found.append(
+            f"the current at {_listed(nodes_c[unseen])} seldom changes, so the quick resistances are typical ones and"
+            " the power limits keep a wider margin. Add a pulse test or a drive cycle."
+        )
+    return found

@@ -1,0 +1,132 @@
+"""From logs to a model, step by step."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bmsd.base.errors import InputError
+from bmsd.cell import CellModel
+from bmsd.cell.chemistry import ChemistryName
+from bmsd.cell.files import build_model, to_toml
+from bmsd.cell.schema import Ratings
+from bmsd.lab.fit import anchor, coverage
+from bmsd.lab.fit.assemble import assemble
+from bmsd.lab.fit.compare import Comparison, compare, place
+from bmsd.lab.fit.forms import FORMS
+from bmsd.lab.fit.priors import Expected
+from bmsd.lab.fit.problem import Problem
+from bmsd.lab.fit.runs import Run, split_into_runs
+from bmsd.lab.fit.search import search
+from bmsd.lab.logs.log import Log
+
+# Logs of one cell have their usual voltages within this factor of each other.
+_SAME_CELL = 1.45
+# The OCV of any cell moves by more than this share over a useful part of its charge.
+_LEAST_SWING = 0.004
+# A log that the model misses by more than this share of the voltage does not go with the others.
+_POOR_FIT = 0.025
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """What is left out is inferred, but for the ratings."""
+
+    model: str = "general"
+    chemistry: ChemistryName | None = None
+    capacity_ah: float | None = None
+    initial_soc: float | None = None
+    """At the start of every log."""
+    ratings: Ratings | None = None
+    name: str = ""
+    description: str = ""
+    credit: str = ""
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: CellModel
+    runs: list[Comparison]
+    warnings: list[str]
+    """What the logs could not show."""
+
+    def to_toml(self) -> str:
+        """The text of the model file."""
+        return to_toml(self.model.file)
+
+
+def _check(runs: Sequence[Run]) -> None:
+    if not any(np.ptp(run.charge_ah) > 0 for run in runs):
+        raise InputError("no charge flows in these logs. A fit needs a discharge or a charge.")
+    usual = sorted((float(np.nanmedian(run.voltage_v)), run.name) for run in runs)
+    if usual[0][0] <= 0 or usual[-1][0] > _SAME_CELL * usual[0][0]:
+        raise InputError(
+            f"{usual[0][1]} is at about {usual[0][0]:.3g} V and {usual[-1][1]} at {usual[-1][0]:.3g} V. Give logs of"
+            " one cell, or name the voltage and its unit with --voltage-column COLUMN:UNIT."
+        )
+    for run in runs:
+        if not -60 < run.temperature_c.min() <= run.temperature_c.max() < 99:
+            raise InputError(
+                f"{run.name} has temperatures from {run.temperature_c.min():g} to {run.temperature_c.max():g} C."
+                " Name the column and its unit with --temperature-column, or give `none` there and --temperature-c."
+            )
+
+
+def _fit(
+    runs: Sequence[Run], chemistry: ChemistryName, options: FitOptions, expected: Expected, tell: Callable[[str], None]
+) -> tuple[CellModel, list[str]]:
+    deepest_ah = max(run.charge_ah[run.measured].max() for run in runs)
+    capacity_ah = options.capacity_ah or float(f"{deepest_ah:.4g}")
+    if capacity_ah <= 0:
+        raise InputError("no log shows the cell below full. Check --initial-soc and --current-positive.")
+    if deepest_ah > 1.3 * capacity_ah:
+        raise InputError(f"the logs draw {deepest_ah:.4g} Ah, far more than the stated capacity. Check --capacity-ah.")
+    problem = Problem(runs, FORMS[options.model], chemistry, capacity_ah, expected)
+    solution, noise = search(problem, tell)
+    ocv_v = solution.x[: len(problem.grid.ocv_soc)]
+    if ocv_v[-1] - ocv_v[0] < _LEAST_SWING * problem.nominal_v:
+        raise InputError(
+            "the rested voltage does not fall as charge is drawn. Either the logs move too little charge to show it,"
+            " or the current's sign is the wrong way round (--current-positive)."
+        )
+    seen = coverage.measure_coverage(problem, solution)
+    words = {name: getattr(options, name) for name in ("name", "description", "credit")}
+    file = assemble(problem, solution, noise, seen).model_copy(update=words | {"ratings": options.ratings or Ratings()})
+    return build_model(file, "the fitted model"), coverage.warnings(problem, solution, seen)
+
+
+def anchor_runs(runs: Sequence[Run], chemistry: ChemistryName, options: FitOptions) -> anchor.Anchored:
+    if options.initial_soc is not None:
+        return anchor.anchor_at_start(runs, options.initial_soc, options.capacity_ah)
+    return anchor.anchor_at_full(runs, chemistry, options.capacity_ah or max(np.ptp(run.charge_ah) for run in runs))
+
+
+def fit_cell(logs: Sequence[Log], options: FitOptions | None = None, tell: Callable[[str], None] | None = None) -> Fit:
+    """One model from all the logs of a cell. `tell` hears of each step. Raises InputError for logs that cannot serve."""
+    options, tell, expected = options or FitOptions(), tell or (lambda _: None), Expected()
+    if options.model not in FORMS:
+        raise InputError(f"there is no model {options.model!r}. Choose one of {', '.join(FORMS)}.")
+    runs = [run for log in logs for run in split_into_runs(log)]
+    _check(runs)
+    chemistry = options.chemistry or anchor.infer_chemistry(runs)
+    runs, floating, guessed = anchor_runs(runs, chemistry, options)
+    model, warnings = _fit(runs, chemistry, options, expected, tell)
+    if floating:
+        tell("placing the logs that are never full")
+        runs += [place(model, run) for run in floating]
+        model, warnings = _fit(runs, chemistry, options, expected, tell)
+
+    order = [log.name for log in logs]
+    compared = sorted((compare(model, run) for run in runs), key=lambda run: (order.index(run.name), run.time_s[0]))
+    if guessed:
+        warnings.append(
+            "no log shows a full charge or starts from one, so the highest charge in them counts as 100 %."
+            " Add such a log, or give --initial-soc and --capacity-ah."
+        )
+    warnings += [
+        f"the model misses {run.name} by {1000 * run.rms_error_v:.0f} mV. Check that it is of the same cell at the"
+        " same age, and see --plot."
+        for run in compared
+        if run.rms_error_v > _POOR_FIT * np.median(run.measured_v)
+    ]
+    return Fit(model, compared, warnings)

@@ -1,0 +1,112 @@
+"""The tables of one model, by weighted least squares."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from bmsd.base.arrays import Bools, Floats
+from bmsd.cell import layout
+from bmsd.cell.chemistry import ChemistryName
+from bmsd.cell.layout import Tables
+from bmsd.cell.schema import Branch, Hysteresis, ModelFile, Ocv, Series
+from bmsd.cell.tabulate import branch_column, tabulate
+from bmsd.lab.fit import samples
+from bmsd.lab.fit.anchor import voltage_quantiles_v
+from bmsd.lab.fit.forms import Form
+from bmsd.lab.fit.grid import Design, choose_grid
+from bmsd.lab.fit.noise import Noise, estimate_noise
+from bmsd.lab.fit.priors import Expected, Priors, typical_resistance_ohm
+from bmsd.lab.fit.runs import Run
+from bmsd.lab.fit.solve import solve_bounded
+from bmsd.lab.fit.ties import tie
+
+# Before the first solution, the error is taken to be this share of the voltage.
+_FIRST_ERROR = 0.005
+# A branch that is slower than this counts as slow, as it does in the filter.
+_FAST_S = 10.0
+
+
+class Shape(NamedTuple):
+    """What the voltage does not depend on linearly."""
+
+    time_constants_s: tuple[float, ...]
+    hysteresis_rate: float
+    knee_c_rate: float
+
+
+class Solution(NamedTuple):
+    shape: Shape
+    cost: float
+    parameters: Floats
+    x: Floats
+    """The unknowns of the grid."""
+    weights: Floats
+    normal: Floats
+    """By parameter, with the priors."""
+
+
+class Problem:
+    def __init__(
+        self, runs: Sequence[Run], form: Form, chemistry: ChemistryName, capacity_ah: float, expected: Expected
+    ) -> None:
+        self.runs, self.form, self.chemistry, self.capacity_ah = runs, form, chemistry, capacity_ah
+        self.nominal_v = float(voltage_quantiles_v(runs, [0.5])[0])
+        self.samples = samples.choose(runs, capacity_ah, form.loaded_only, chemistry == "lead-acid")
+        self.grid = choose_grid(form, self.samples)
+        typical_ohm = typical_resistance_ohm(runs, self.grid, self.nominal_v, capacity_ah)
+        self.design, self._ties = Design(self.grid, self.samples), tie(form, self.grid, self.nominal_v, typical_ohm)
+        self._priors = Priors(form, self.grid, chemistry, self.nominal_v, typical_ohm, expected)
+        self._prior = self._priors.equations(None)
+        self._precision = self.samples.worth / (_FIRST_ERROR * self.nominal_v) ** 2
+        self._held: Bools | None = None
+
+    def _skeleton(self, shape: Shape) -> Tables:
+        return tabulate(
+            ModelFile(
+                capacity_ah=self.capacity_ah,
+                knee_current_a=shape.knee_c_rate * self.capacity_ah if self.form.general else None,
+                ocv=Ocv(soc=(0.0, 1.0), voltage_v=(1.0, 2.0)),
+                hysteresis=Hysteresis(rate=shape.hysteresis_rate),
+                series=Series(discharge_ohm=0.0),
+                branch=tuple(Branch(time_constant_s=tau_s) for tau_s in shape.time_constants_s),
+            )
+        )
+
+    def solve(self, shape: Shape) -> Solution:
+        weights, tables = samples.weigh_samples(self._skeleton(shape), self.runs, self.samples), self._ties.tables
+        normal, right, constant = self.design.normal_equations(weights, self._precision)
+        normal, right = tables.T @ (tables.T @ (normal + self._prior[0])).T, tables.T @ (right + self._prior[1])
+        parameters, self._held = solve_bounded(normal, right, self._ties.lowest, self._held)
+        cost = constant + parameters @ (normal @ parameters - 2 * right)
+        return Solution(shape, float(cost), parameters, tables @ parameters, weights, normal)
+
+    def reweigh(self, solution: Solution) -> Noise:
+        """From now on, weigh each voltage by the error that this solution shows there. So rests pin the OCV."""
+        parts = self.design.parts_v(solution.weights, solution.x)
+        slow = [k for k, tau_s in enumerate(solution.shape.time_constants_s) if tau_s > _FAST_S]
+        slow_v = parts[:, branch_column(slow[0], 0) :].sum(axis=1) if slow else np.zeros(len(parts))
+        polarisation_v = np.hypot(parts[:, layout.DISCHARGE_OHM :].sum(axis=1) - slow_v, slow_v)
+        residual_v = self.samples.voltage_v - parts.sum(axis=1)
+        noise = estimate_noise(self.design, self.samples.worth, residual_v, polarisation_v, self.nominal_v)
+        if self.form.over_soc:
+            self._precision = self.samples.worth / noise.variance(self.design, polarisation_v)
+        self._prior = self._priors.equations(solution.x)
+        return noise
+
+    def doubt(self, solution: Solution) -> Noise:
+        """How far the logs leave the tables open: at rest after a discharge, and under a lasting discharge at C/2."""
+        grid, nodes = self.grid, np.arange(self.grid.block[0].size)
+        at_rest, loaded = np.zeros((2, grid.unknowns, len(nodes)))
+        at_rest[np.tile(np.searchsorted(grid.ocv_soc, grid.soc), len(grid.temperature_c)), nodes] = 1.0
+        steady = Run("", *np.array([[0.0, 1e6], [0.5 * self.capacity_ah] * 2, [0, 0], [25, 25], [0, 0]]), False)
+        weights = samples.weigh_run(self._skeleton(solution.shape), steady, np.array([1]))[0]
+        for column in grid.columns:
+            (loaded if column >= layout.DISCHARGE_OHM else at_rest)[grid.of(column).ravel(), nodes] = weights[column]
+        factor = cho_factor(solution.normal + np.diag(1e-12 * np.diag(solution.normal)))
+        at_rest_v, loaded_v = (
+            np.sqrt((probe * cho_solve(factor, probe)).sum(axis=0)).reshape(grid.block[0].shape)
+            for probe in (self._ties.tables.T @ at_rest, self._ties.tables.T @ loaded)
+        )
+        return Noise(at_rest_v, loaded_v / np.maximum(abs(solution.x @ loaded).reshape(loaded_v.shape), loaded_v))
