@@ -38,7 +38,6 @@ ON_THE_PACK = (
     "current_stuck",
     "current_sign",
     "pack_voltage_mismatch",
-    "overload",
 )
 CODES = ON_A_CELL + ON_THE_PACK
 DEFAULT_START_S = 30.0
@@ -49,7 +48,6 @@ WARM_SPELL_C = 12.0
 WIRE_SPLIT = 0.2
 JOINT_RESISTANCES = 2.0
 LEAK_C_RATE = 0.02
-FLOOD_FRAMES_PER_S = 100_000
 
 _NUMBER = r"\s*(\d+(?:\.\d*)?)\s*s?\s*"
 _SYNTAX = re.compile(rf"\s*([\w-]+)\s*(?::\s*(\d+)\s*)?(?:@{_NUMBER}(?:\+{_NUMBER})?)?")
@@ -152,7 +150,7 @@ class Injector:
     def _freeze(self, channels: Channels, columns: list[int]) -> None:
         if self._held is None:
             self._held = channels.value[self._on][0, columns]
-        channels.value[np.ix_(self._on, columns)] = self._held
+        channels.value[np.flatnonzero(self._on)[:, None], columns] = self._held
 
     def corrupt(self, reports: Reports) -> None:
         """Change what the sensors report."""
@@ -170,13 +168,13 @@ class Injector:
             case "current_silent":
                 reports.current.silent[on] = True
             case "temperature_silent":
-                reports.temperature.silent[np.ix_(on, self._thermistors)] = True
+                reports.temperature.silent[np.flatnonzero(on)[:, None], self._thermistors] = True
             case "voltage_impossible":
                 reports.cell_voltage.value[on, row] = 0.0
             case "current_impossible":
                 reports.current.value[on] = 200 * model.capacity_ah + 3 * rated_a(model)[0]
             case "temperature_impossible":
-                reports.temperature.value[np.ix_(on, self._thermistors)] = OPEN_THERMISTOR_C
+                reports.temperature.value[np.flatnonzero(on)[:, None], self._thermistors] = OPEN_THERMISTOR_C
             case "voltage_stuck":
                 self._freeze(reports.cell_voltage, [row])
             case "current_stuck":
@@ -191,5 +189,3 @@ class Injector:
                 reports.pack_voltage.value[on] *= 1 + PAST_VOLTAGE
             case "sense_wire":
                 reports.cell_voltage.value[on, row : row + 2] += WIRE_SPLIT * model.ocv_v(0.5) * np.array([-1, 1])
-            case "overload":
-                reports.copies[on] = FLOOD_FRAMES_PER_S * sensors.step_s

@@ -1,10 +1,13 @@
 """What is connected to the simulated pack: a vehicle or a charger, with a voltage protection of its own."""
 
+import math
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
 
 from bmsd.base.arrays import Floats
+from bmsd.base.errors import InputError
 from bmsd.cell import CellModel
 from bmsd.sim.plant import HOUR_S, Plant
 
@@ -79,7 +82,7 @@ class Drive:
         self._lap_s = np.arange(len(self._lap_a), dtype=float)
 
     def __call__(self, time_s: Floats, plant: Plant, last_a: float) -> Floats:
-        return np.interp(time_s % self._lap_s[-1], self._lap_s, self._lap_a)
+        return np.asarray(np.interp(time_s % self._lap_s[-1], self._lap_s, self._lap_a))
 
 
 class Charge(Constant):
@@ -121,3 +124,14 @@ class Routine:
         if lasted_s > self.LONGEST_S or self._done(plant, lasted_s, last_a):
             self._index, self._since_s = (self._index + 1) % len(self.PHASES), time_s[0]
         return self._loads[self._index](time_s, plant, last_a)
+
+
+def parse_load(text: str, model: CellModel, seed: int) -> Load:
+    """From `routine`, `rest` or a current."""
+    word = text.strip().lower()
+    if word == "routine":
+        return Routine(model, seed)
+    with suppress(ValueError):
+        if math.isfinite(current_a := 0.0 if word == "rest" else float(word.removesuffix("a"))):
+            return Constant(current_a)
+    raise InputError(f"--load is {text!r}. Give routine, rest, or a current in amperes; a negative one charges.")

@@ -69,7 +69,7 @@ class Plant:
         spread, random = spread or Spread(), np.random.default_rng([seed, series])
 
         def scattered(width: float) -> Floats:
-            return width * random.permutation(np.arange(series) - (series - 1) / 2) / max(series - 1, 1)
+            return np.asarray(random.permutation(np.linspace(-width, width, series) / 2) * (series > 1))
 
         self.model, self.series, self.ambient_c = model, series, ambient_c
         self._tables = _unlike(model.tables)
@@ -104,6 +104,10 @@ class Plant:
     def usable_ah(self) -> float:
         """What the string can give before a cell is empty, plus what it can take before one is full."""
         return float((self.soc * self.capacity_ah).min() + ((1 - self.soc) * self.capacity_ah).min())
+
+    def pack_soc(self) -> float:
+        """The share of `usable_ah` that it can give."""
+        return float((self.soc * self.capacity_ah).min()) / self.usable_ah()
 
     def preview(self, current_a: Floats, step_s: float, balance_a: ArrayLike = 0.0) -> Floats:
         """What `run` would return. Changes nothing."""

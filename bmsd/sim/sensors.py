@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bmsd.base.arrays import Bools, Floats
+from bmsd.base.arrays import Bools, Floats, Ints
 from bmsd.bus.module_board import GROUP_CELLS, MODULE_CELLS
 from bmsd.cell import CellModel
 
@@ -48,8 +48,6 @@ class Reports:
     temperature: Channels
     bleeding: Channels
     key: Channels
-    copies: Floats
-    """By step: how many times the frame of the current is sent."""
 
 
 ROLES = ("current", "pack_voltage", "cell_voltage", "temperature", "bleeding", "key")
@@ -96,7 +94,7 @@ class Sensors:
         errors, step = self._errors, self._steps + np.arange(len(time_s))[:, None]
         self._steps += len(time_s)
 
-        def channels(value: Floats, noise: float, turn: Floats | int, period: int) -> Channels:
+        def channels(value: Floats, noise: float, turn: Ints | int, period: int) -> Channels:
             due = np.zeros((len(time_s), value.shape[-1]), bool)
             due |= step % period == turn % self._scan_steps
             noisy = value + (noise * self._random.standard_normal(due.shape) if noise else np.zeros(due.shape))
@@ -114,5 +112,4 @@ class Sensors:
             ),
             bleeding=channels(bleeding.astype(float), 0.0, self.board, self._slow_steps),
             key=channels(np.ones(1), 0.0, 0, self._slow_steps),
-            copies=np.ones(len(time_s)),
         )

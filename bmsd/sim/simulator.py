@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from bmsd.base.arrays import Floats, Ints
+from bmsd.cell import CellModel
 from bmsd.sim.commands import Commands
 from bmsd.sim.injection import Injection, Injector
 from bmsd.sim.loads import Load, protected, rated_v
@@ -22,9 +24,13 @@ class Balancer:
     shuffle_efficiency: float | None = None
     """Set where charge moves between a cell and the string. Else bucking makes heat, and boosting has a supply."""
 
+    @classmethod
+    def sized(cls, model: CellModel, current_a: float | None = None, shuffle_efficiency: float | None = None) -> Self:
+        return cls(current_a or BALANCER_C_RATE * model.capacity_ah, shuffle_efficiency)
+
     def currents_a(self, actions: Ints) -> Floats:
         """The extra discharge of each cell, for actions of 1 (buck), -1 (boost) and 0."""
-        amps = self.current_a * actions
+        amps = self.current_a * actions.astype(np.float64)
         if self.shuffle_efficiency is not None:
             amps -= np.where(amps > 0, amps * self.shuffle_efficiency, amps / self.shuffle_efficiency).mean()
         return amps
@@ -43,7 +49,7 @@ class Simulator:
         balancer: Balancer | None = None,
     ) -> None:
         self.plant, self.sensors, self.load, self.commands = plant, sensors, load, commands
-        self.balancer = balancer or Balancer(BALANCER_C_RATE * plant.model.capacity_ah)
+        self.balancer = balancer or Balancer.sized(plant.model)
         self.window_v = rated_v(plant.model)
         """The load keeps every cell inside this by itself."""
         self.time_s = self.current_a = 0.0
