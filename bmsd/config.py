@@ -76,8 +76,10 @@ class Config(EngineSettings):
         """The model of one series element, with its ratings."""
         cell = load_cell(self.pack.cell, relative_to=self._folder)
         # In this order because stated ratings are of the user's own cell, whatever size the model was made from.
-        sized = cell.scaled(capacity_ah=self.pack.capacity_ah).with_ratings(self.ratings)
-        return sized.scaled(parallel=self.pack.parallel)
+        sized = cell.scaled(capacity_ah=self.pack.capacity_ah)
+        merged = sized.ratings.model_dump() | self.ratings.model_dump(exclude_none=True)
+        ratings = validate(Ratings, merged, f"[ratings], together with those of the cell {self.pack.cell}")
+        return sized.with_ratings(ratings).scaled(parallel=self.pack.parallel)
 
     def rated_model(self) -> CellModel:
         """`model()`, refused unless it has every rating that the limits need."""

@@ -31,6 +31,10 @@ class Recorder:
         """Begin the health trend. Not before the saved state is in the engine, or it would show new cells."""
         self._health_time = -math.inf if last_health_time is None else last_health_time
 
+    def carry_over(self, latched: Sequence[Fault]) -> None:
+        """These faults were logged by the run that raised them."""
+        self._faults |= {(fault.code, fault.cell): fault for fault in latched}
+
     def event(self, time: float, event: str, message: str | None = None, **details: object) -> None:
         if self._settings.enabled:
             blank = {"code": None, "severity": None, "cell": None}

@@ -1,0 +1,72 @@
+"""Write the reference in docs/configuration.md from the schema: `python -m tests.config.reference`."""
+
+import json
+from typing import get_args
+
+from pydantic import BaseModel
+
+from bmsd.bus.settings import BusSettings, Source
+from bmsd.config import Config
+from bmsd.pack.settings import FaultOverride
+from tests.support.needs import ROOT
+
+PAGE = ROOT / "docs" / "configuration.md"
+MARK = "<!-- From here on, `python -m tests.config.reference` writes this page from the schema. -->"
+_FIRST = ("pack", "ratings", "can", "can_out", "store", "history", "http", "mqtt", "daemon")
+# Tables that may stand in many places are described once, under a heading of their own.
+_SHARED = (Source, BusSettings)
+_RANGES = {"gt": "above", "ge": "from", "lt": "below", "le": "to"}
+
+
+def _types(annotation):
+    yield annotation
+    for each in get_args(annotation):
+        yield from _types(each)
+
+
+def _subtable(field):
+    models = (each for each in _types(field.annotation) if isinstance(each, type) and issubclass(each, BaseModel))
+    return next((each for each in models if each not in _SHARED), None)
+
+
+def _default(field):
+    if field.is_required():
+        return "required"
+    value = field.get_default(call_default_factory=True)
+    return "" if value in (None, (), {}) else f"`{json.dumps(value)}`"
+
+
+def _allowed(field):
+    choices = [f"`{each}`" for each in _types(field.annotation) if isinstance(each, str)]
+    ends = [(word, getattr(rule, name, None)) for name, word in _RANGES.items() for rule in field.metadata]
+    return ", ".join(choices) or " ".join(f"{word} {end:.10g}" for word, end in ends if end is not None)
+
+
+def _table(heading, model):
+    rows = [
+        f"| `{key}` | {_default(field)} | {_allowed(field)} | {field.description.replace('|', '&#124;')} |\n"
+        for key, field in model.model_fields.items()
+        if not _subtable(field)
+    ]
+    return f"\n### {heading}\n\n| Key | Default | Allowed | Meaning |\n|---|---|---|---|\n{''.join(rows)}"
+
+
+def _tables(name, model):
+    if name == "faults":
+        yield _table("`[faults.CODE]`", FaultOverride)
+        return
+    yield _table(f"`[{name}]`", model)
+    for key, field in model.model_fields.items():
+        if inner := _subtable(field):
+            yield from _tables(f"{name}.{key}", inner)
+    if name == "can.signals":
+        yield _table("A table in place of a signal's name", Source)
+
+
+def reference():
+    names = dict.fromkeys([*_FIRST, *Config.model_fields])
+    return "".join(text for name in names for text in _tables(name, _subtable(Config.model_fields[name])))
+
+
+if __name__ == "__main__":
+    PAGE.write_text(f"{PAGE.read_text().partition(MARK)[0]}{MARK}\n{reference()}")
