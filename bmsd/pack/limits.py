@@ -1,0 +1,179 @@
+"""Power limits (Plett 2004, part 3, section 3)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bmsd.base.arrays import Floats
+from bmsd.cell.equations import HOUR_S
+from bmsd.pack.faults import Factor, FaultBoard
+from bmsd.pack.headroom import SocWindow, headroom_ah
+from bmsd.pack.intake import Intake
+from bmsd.pack.live import Live
+from bmsd.pack.settings import LimitSettings
+from bmsd.pack.snapshot import Limit
+
+_POWER_STEPS, _POWER_TOLERANCE = 12, 1e-3
+
+
+class Bound(NamedTuple):
+    """A current's magnitude, with the constraint and the cell that set it."""
+
+    current_a: float
+    by: str
+    cell: int | None = None
+
+
+def _lowest(bounds: list[Bound]) -> Bound:
+    """The first of equals."""
+    return min(bounds, key=lambda bound: bound.current_a)
+
+
+class Direction:
+    """The limits for discharge, or for charge."""
+
+    def __init__(self, intake: Intake, settings: LimitSettings, charging: bool) -> None:
+        self._intake, self._estimator, self._settings = intake, intake.estimator, settings
+        self._charging, self._way = charging, -1.0 if charging else 1.0
+        self._horizons_s = np.array(settings.horizons_s)
+        ratings, name = intake.model.ratings, "charge" if charging else "discharge"
+        self._voltage_v = ratings.voltage_max_v if charging else ratings.voltage_min_v
+        self._rated_a: float = getattr(ratings, f"{name}_current_a") or math.inf
+        self._coldest_c: float | None = getattr(ratings, f"{name}_temperature_min_c")
+        self._hottest_c: float | None = getattr(ratings, f"{name}_temperature_max_c")
+        self._cap_a: float = getattr(settings, f"{name}_current_a") or math.inf
+        self._cap_w: float = getattr(settings, f"{name}_power_w") or math.inf
+        self._cells_each = intake.series / intake.cells
+        self._last_a: list[float] | None = None
+        self._last_s = -math.inf
+
+    def _cell(self, row: int | np.integer) -> int | None:
+        return int(row) + 1 if self._intake.layout.cell_voltages else None
+
+    def close(self, now_s: float, why: str) -> list[tuple[Bound, float]]:
+        """No current. The first limits of a run need no ramp, since nothing has fallen."""
+        if self._last_a is not None:
+            self._last_a, self._last_s = [0.0] * len(self._horizons_s), now_s
+        return [(Bound(0.0, why), 0.0)] * len(self._horizons_s)
+
+    def limits(self, now: Live, faults: Factor) -> list[tuple[Bound, float]]:
+        """The current and the power, for each horizon."""
+        if self._voltage_v is None:
+            return self.close(now.now_s, "unrated")
+        steady = [Bound(self._rated_a, "current"), Bound(self._cap_a, "pack_current"), *self._derated(now)]
+        steady += self._past_rating(now, self._voltage_v)
+        ceiling = _lowest(steady)
+        hppc = self._settings.method == "hppc"
+        if hppc:
+            ocv_v, resistance_ohm = self._pulse_model()
+            peaks_a = np.maximum(self._way * (ocv_v - self._voltage_v), 0.0) / resistance_ohm
+        else:
+            peaks_a = self._estimator.peak_current_a(
+                self._horizons_s, self._voltage_v, self._charging, ceiling.current_a
+            )
+        rows, (room_ah, room_cell) = peaks_a.argmin(axis=1), self._room_ah()
+
+        limits, shorter = [], ceiling
+        for h, horizon_s in enumerate(self._settings.horizons_s):
+
+            def power_w(current_a: float, h: int = h, horizon_s: float = horizon_s) -> float:
+                if hppc:
+                    voltage_v = ocv_v - self._way * current_a * resistance_ohm[h]
+                else:
+                    voltage_v = self._estimator.voltage_after_v(horizon_s, self._way * current_a)
+                return max(current_a * float(voltage_v.sum()) * self._cells_each, 0.0)
+
+            # A current that is held for this horizon is held through each shorter one too.
+            by_voltage = Bound(float(peaks_a[h, rows[h]]), "voltage", self._cell(rows[h]))
+            bound = shorter = _lowest([shorter, by_voltage, Bound(room_ah * HOUR_S / horizon_s, "soc", room_cell)])
+            watts = power_w(bound.current_a) if bound.current_a > 0 else 0.0
+            if watts > self._cap_w:
+                current_a = bound.current_a
+                for _ in range(_POWER_STEPS):
+                    current_a *= self._cap_w / watts
+                    watts = power_w(current_a)
+                    if not abs(watts / self._cap_w - 1) > _POWER_TOLERANCE or not watts > 0:
+                        break
+                bound, watts = Bound(min(current_a, bound.current_a), "pack_power"), self._cap_w
+            allowed = bound
+            if faults.share < 1:
+                allowed = Bound(bound.current_a * faults.share, "fault", faults.cell)
+            allowed = self._ramped(allowed, h, now.now_s)
+            if allowed.current_a < bound.current_a:
+                watts = min(power_w(allowed.current_a), self._cap_w) if allowed.current_a > 0 else 0.0
+            limits.append((allowed, watts))
+        self._last_a, self._last_s = [bound.current_a for bound, _ in limits], now.now_s
+        return limits
+
+    def _derated(self, now: Live) -> list[Bound]:
+        inside_c = [
+            (math.inf if self._coldest_c is None else now.coldest_c - self._coldest_c, now.coldest_c),
+            (math.inf if self._hottest_c is None else self._hottest_c - now.hottest_c, now.hottest_c),
+        ]
+        margin_c, sensor_c = min(inside_c)
+        if not margin_c < self._settings.derate_band_c:
+            return []
+        row = self._intake.sensors.temperature.first_row[np.argmax(now.sensor_c == sensor_c)]
+        current_a = self._rated_a * margin_c / self._settings.derate_band_c if margin_c > 0 else 0.0
+        return [Bound(current_a, "temperature", self._cell(row))]
+
+    def _past_rating(self, now: Live, rating_v: float) -> list[Bound]:
+        """A reading past the rating cuts the limit at once, whether or not the filters believe it."""
+        row = now.voltage_v.argmax() if self._charging else now.voltage_v.argmin()
+        past_v = self._way * (rating_v - now.voltage_v[row])
+        if past_v <= 0:
+            return []
+        current_a, resistance_ohm = self._intake.screen.load_at_reading(int(row))
+        return [Bound(float(np.fmax(self._way * current_a - past_v / resistance_ohm, 0.0)), "voltage", self._cell(row))]
+
+    def _room_ah(self) -> tuple[float, int | None]:
+        """The least charge that a cell can surely move before it leaves the SOC window."""
+        settings, estimator = self._settings, self._estimator
+        # A cell must be let to reach its voltage rating: only there does LFP learn its SOC, and lead-acid floats there.
+        if self._charging and settings.soc_max == 1:
+            return math.inf, None
+        soc = estimator.soc
+        if self._charging or settings.soc_min > 0:
+            soc = soc - self._way * np.minimum(estimator.soc_bound, settings.soc_margin_max)
+        capacity_ah = np.maximum(estimator.capacity_ah - estimator.capacity_bound_ah, estimator.capacity_ah / 2)
+        room = headroom_ah(soc, capacity_ah, SocWindow(settings.soc_min, settings.soc_max))
+        room_ah = room.charge if self._charging else room.discharge
+        row = room_ah.argmin()
+        return max(float(room_ah[row]), 0.0), self._cell(row)
+
+    def _pulse_model(self) -> tuple[Floats, Floats]:
+        """The PNGV method's cell: its OCV, and one resistance for each horizon."""
+        estimator, model = self._estimator, self._estimator.model
+        soc, temperature_c = estimator.soc, estimator.temperature_c
+        pulses_ohm = [model.pulse_resistance_ohm(soc, temperature_c, each, self._charging) for each in self._horizons_s]
+        health = estimator.resistance_ohm / self._intake.nominal_resistance_ohm
+        return model.ocv_v(soc, temperature_c), np.array(pulses_ohm) * health
+
+    def _ramped(self, bound: Bound, h: int, now_s: float) -> Bound:
+        if self._last_a is None or not self._settings.ramp_s:
+            return bound
+        full_a = min(self._rated_a, self._cap_a)
+        rise_a = (full_a if full_a < math.inf else bound.current_a) / self._settings.ramp_s
+        ramp_a = self._last_a[h] + rise_a * max(now_s - self._last_s, 0.0)
+        return bound if bound.current_a <= ramp_a else Bound(ramp_a, "ramp", bound.cell)
+
+
+class Limiter:
+    def __init__(self, intake: Intake, settings: LimitSettings) -> None:
+        self._settings = settings
+        self._discharge, self._charge = (Direction(intake, settings, charging) for charging in (False, True))
+
+    def limits(self, now: Live, closed: str | None, faults: FaultBoard, unix_time: float) -> tuple[Limit, ...]:
+        """`closed` is the status, where it allows no current."""
+        discharge, charge = (
+            each.close(now.now_s, closed) if closed else each.limits(now, factor)
+            for each, factor in ((self._discharge, faults.discharge), (self._charge, faults.charge))
+        )
+        valid_for_s = self._settings.valid_for_s
+        return tuple(
+            Limit(horizon_s, out.current_a, out_w, *out[1:], into.current_a, into_w, *into[1:], unix_time, valid_for_s)
+            for horizon_s, (out, out_w), (into, into_w) in zip(
+                self._settings.horizons_s, discharge, charge, strict=True
+            )
+        )

@@ -1,0 +1,126 @@
+"""Judge each cell voltage before the filters see it. The daemon and `bmsd estimate` share this."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bmsd.base.arrays import Bools, Floats, Ints
+from bmsd.cell import CellModel
+from bmsd.pack.evidence import CELL, SCALE, SIGN_FAST_S, SIGN_MEMORY_S, STEPS_MEMORY, weigh_readings
+
+# A cell passes its ratings long before these, so that no real over- or under-voltage is called impossible.
+IMPOSSIBLE_BELOW_EMPTY, IMPOSSIBLE_ABOVE_FULL = 0.2, 1.5
+IMPOSSIBLE_C_RATE = 100.0
+POSSIBLE_TEMPERATURE_C = (-55.0, 150.0)  # the range of common thermistors and digital sensors
+
+# These are shares of the cell's mid voltage.
+_WIRE_AT_START = 0.16  # with no history, only a split that no serviceable pack has
+_CHARGER_HOLDS = 0.015  # this close to full, a charger may hold the voltage still while the current changes
+_SIGN_STEP = 0.003
+
+# A cell's steps of voltage show its resistance only where they follow the current this closely.
+_STEPS_CORRELATION = 0.9
+_UNMEASURED_C = 25.0
+
+
+def possible_voltages_v(model: CellModel) -> tuple[float, float]:
+    empty_v, full_v = model.ocv_v(np.array([0.0, 1.0]))
+    return IMPOSSIBLE_BELOW_EMPTY * float(empty_v), IMPOSSIBLE_ABOVE_FULL * float(full_v)
+
+
+def possible_temperature(temperature_c: Floats) -> Bools:
+    return (temperature_c > POSSIBLE_TEMPERATURE_C[0]) & (temperature_c < POSSIBLE_TEMPERATURE_C[1])
+
+
+def possible_current(current_a: Floats, model: CellModel) -> Bools:
+    most_a = max(IMPOSSIBLE_C_RATE * model.capacity_ah, 2 * (model.ratings.discharge_current_a or 0))
+    return np.abs(current_a) < most_a
+
+
+class VoltageScreen:
+    """Each cell's last voltage, and the evidence against it."""
+
+    def __init__(self, model: CellModel, cells: int, scan_s: float) -> None:
+        """`scan_s` is a time within which every cell reports."""
+        self.mid_v, full_v = (float(each) for each in model.ocv_v(np.array([0.5, 1.0])))
+        held_v = min(full_v, model.ratings.voltage_max_v or math.inf) - _CHARGER_HOLDS * self.mid_v
+        self._scale = np.array([(self.mid_v, *possible_voltages_v(model), held_v, scan_s, math.nan)], SCALE)
+        # On a plateau a healthy cell stands still while others pass their knee.
+        self._follows_peers = cells > 2 and model.chemistry != "lfp"
+        self._grid_c = np.arange(-40.0, 70.0, 5.0)
+        self._grid_ohm = model.pulse_resistance_ohm(np.full_like(self._grid_c, 0.5), self._grid_c, 2.0)
+        self._cells: NDArray[np.void] = np.full(cells, math.nan, CELL)
+        self.median_v = math.nan
+        """Without lone jumps. NaN until most cells have reported."""
+
+    def warm_up(self) -> None:
+        self.judge(np.empty(0), np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0))
+
+    def forget(self) -> None:
+        """After a silence, any voltage may follow. A broken wire stays broken until the cells agree again."""
+        gap_v = self._cells["wire_gap_v"].copy()
+        self._cells[:] = self.median_v = math.nan
+        self._cells["wire_gap_v"] = gap_v
+
+    def reset_cell(self, row: int) -> None:
+        self._cells[row : row + 1] = math.nan
+        self._cells["wire_gap_v"][max(row - 1, 0)] = math.nan
+
+    def judge_first(self, row: Ints, voltage_v: Floats) -> None:
+        """Find a wire that broke while nothing was watching: neighbours far out on either side of the median."""
+        rows, first = np.unique(row, return_index=True)
+        if len(rows) < max(len(self._cells), 3) or not (abs(voltage_v[first]) < 2 * self._scale["high_v"]).all():
+            return
+        off_v = voltage_v[first] - np.median(voltage_v[first])
+        apart_v, gap_v = np.abs(np.diff(off_v)), self._cells["wire_gap_v"][:-1]
+        broken = (apart_v > _WIRE_AT_START * self.mid_v) & (np.abs(off_v[1:] + off_v[:-1]) < apart_v / 4)
+        gap_v[broken & np.isnan(gap_v)] = 0.0
+
+    def judge(self, time_s: Floats, row: Ints, voltage_v: Floats, current_a: Floats, temperature_c: Floats) -> Bools:
+        """Which of these readings may teach the filters. Current and temperature are those of each reading."""
+        trusted = np.empty(len(row), np.bool_)
+        temperature_c = np.where(temperature_c == temperature_c, temperature_c, _UNMEASURED_C)
+        resistance_ohm = np.interp(temperature_c, self._grid_c, self._grid_ohm)
+        self._scale["peers_v"] = self.median_v if self._follows_peers else math.nan
+        # Copies, so that the kernel meets one type of array and is never compiled in a tick.
+        readings = np.array(time_s, float), np.array(row, np.int64), np.array(voltage_v, float), np.array(current_a)
+        weigh_readings(self._cells, self._scale, *readings, resistance_ohm, trusted)
+        middle = len(self._cells) // 2
+        self.median_v = float(np.partition(self._cells["level_v"], middle)[middle])
+        return trusted
+
+    def missed_steps(self) -> Floats:
+        steps: Floats = np.maximum(self._cells["missed_steps"], self._cells["peer_steps"])
+        return steps
+
+    def broken_wires(self) -> Floats:
+        """1 or 0, by the lower cell of each pair; NaN until that cell has reported."""
+        return np.asarray(~np.isnan(self._cells["wire_gap_v"]) + 0 * self._cells["wire_v"])
+
+    def load_at_reading(self, row: int) -> tuple[float, float]:
+        """The current at a cell's last reading, and the model's resistance then."""
+        return float(self._cells["current_a"][row]), float(self._cells["resistance_ohm"][row])
+
+    def recent_polarisation_v(self) -> Floats:
+        return np.nan_to_num(self._cells["resistance_ohm"] * self._cells["peak_a"])
+
+    def load_swing_v(self) -> float:
+        """How far the load of the last seconds can have moved the sum of the cells."""
+        return float(self._cells["resistance_ohm"] @ abs(self._cells["current_a"] - self._cells["slow_a"]))
+
+    def sign_correlation(self) -> float:
+        """Of abrupt changes in voltage and current: near -1 if the sign is right, NaN where the load shows nothing."""
+        xx, xy, yy = (float(self._cells[name].sum()) for name in ("sum_xx", "sum_xy", "sum_yy"))
+        least = len(self._cells) * (_SIGN_STEP * self.mid_v) ** 2 * SIGN_FAST_S / SIGN_MEMORY_S
+        return xy / math.sqrt(xx * yy) if xx > least and yy > least else math.nan
+
+    def resistance_ratios(self) -> Floats:
+        """Each cell's resistance over the median's, as the last steps of load show it. NaN where they do not."""
+        xx, xy, yy = (self._cells[name] for name in ("steps_xx", "steps_xy", "steps_yy"))
+        shown = (xx > STEPS_MEMORY * self.mid_v**2 / 4) & (xy < 0) & (xy * xy > _STEPS_CORRELATION**2 * xx * yy)
+        ratios = np.full(len(xx), math.nan)
+        if shown.sum() >= max(len(xx) / 2, 3):
+            ratios[shown] = xy[shown] / xx[shown]
+            ratios /= np.median(ratios[shown])
+        return ratios

@@ -1,0 +1,86 @@
+"""The pack and its cells as the snapshot shows them. Health lasts; all else is withdrawn once it is stale."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bmsd.base.arrays import Floats
+from bmsd.estimate.batch import PEAK_HORIZON_S
+from bmsd.pack.headroom import OcvCurve, SocWindow, headroom_ah, pack_soc, usable_ah
+from bmsd.pack.intake import Intake
+from bmsd.pack.live import Live
+from bmsd.pack.snapshot import CellsView, Initialisation, PackView, Status
+
+
+def _known(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+class Viewer:
+    def __init__(self, name: str, intake: Intake, window: SocWindow, curve: OcvCurve) -> None:
+        self._name, self._intake, self._window, self._curve = name, intake, window, curve
+        sizes = intake.layout.module_sizes if sum(intake.layout.module_sizes) == intake.series else (intake.series,)
+        self._module = np.repeat(np.arange(1, len(sizes) + 1), sizes)
+        self._module.flags.writeable = False
+
+    def cells(self, now: Live) -> CellsView:
+        intake, estimator = self._intake, self._intake.estimator
+        withdrawn = np.where(now.fresh, 0.0, math.nan)
+        peak_a: Floats | float = math.nan
+        if (lowest_v := intake.model.ratings.voltage_min_v) is not None and now.fresh.any():
+            peak_a = estimator.peak_current_a([PEAK_HORIZON_S], lowest_v, charging=False)[0]
+        columns: dict[str, Any] = {
+            "voltage_v": now.voltage_v,
+            "temperature_c": now.temperature_c,
+            "soc": estimator.soc + withdrawn,
+            "soc_bound": estimator.soc_bound + withdrawn,
+            "capacity_ah": estimator.capacity_ah.copy(),
+            "capacity_bound_ah": estimator.capacity_bound_ah.copy(),
+            "resistance_ohm": estimator.resistance_ohm.copy(),
+            "resistance_bound_ohm": estimator.resistance_bound_ohm.copy(),
+            "capacity_fade": 1 - estimator.capacity_ah / intake.model.capacity_ah,
+            # At a given voltage limit, peak power goes with the inverse of resistance.
+            "power_fade": 1 - intake.nominal_resistance_ohm / estimator.resistance_ohm,
+            "peak_discharge_a": peak_a + withdrawn,
+            "stale": ~now.fresh,
+        }
+        if intake.cells < intake.series:
+            columns = {name: np.repeat(values, intake.series) for name, values in columns.items()}
+        for values in columns.values():
+            values.flags.writeable = False
+        return CellsView(module=self._module, **columns)
+
+    def pack(self, now: Live, cells: CellsView, status: Status, reason: str | None, began: Initialisation) -> PackView:
+        soc = soc_bound = energy_wh = capacity_ah = math.nan
+        if now.fresh.all():
+            room = headroom_ah(cells.soc, cells.capacity_ah, self._window)
+            soc, (give_ah, take_ah) = pack_soc(room), usable_ah(room)
+            energy_wh, capacity_ah = self._curve.energy_wh(cells.soc, cells.capacity_ah, give_ah), give_ah + take_ah
+            soc_bound = max(
+                abs(pack_soc(headroom_ah(each, cells.capacity_ah, self._window)) - soc)
+                for each in (cells.soc - cells.soc_bound, cells.soc + cells.soc_bound)
+            )
+        voltage_v, capacity_fade = float(cells.voltage_v.sum()), _known(cells.capacity_fade.max())
+        named = capacity_fade is not None and self._intake.layout.cell_voltages
+        return PackView(
+            name=self._name,
+            status=status,
+            reason=reason,
+            voltage_v=_known(voltage_v),
+            current_a=_known(now.current_a),
+            power_w=_known(voltage_v * now.current_a),
+            soc=_known(soc),
+            soc_bound=_known(soc_bound),
+            soc_min=_known(cells.soc.min()),
+            soc_max=_known(cells.soc.max()),
+            temperature_min_c=_known(now.coldest_c),
+            temperature_max_c=_known(now.hottest_c),
+            energy_wh=_known(energy_wh),
+            capacity_ah=_known(capacity_ah),
+            # One current flows through the string, so its worst cell sets each.
+            capacity_fade=capacity_fade,
+            power_fade=_known(cells.power_fade.max()),
+            weakest_cell=int(cells.capacity_fade.argmax()) + 1 if named else None,
+            initialisation=began,
+        )

@@ -1,0 +1,127 @@
+"""The measure of each fault. The table holds what is made of them."""
+
+import math
+
+import numpy as np
+
+from bmsd.base.arrays import Floats
+from bmsd.pack.faults import FaultBoard
+from bmsd.pack.intake import Intake
+from bmsd.pack.leaks import Leaks
+from bmsd.pack.live import Live
+from bmsd.pack.sensors import REST_C_RATE
+from bmsd.pack.settings import LimitSettings
+
+# What changes slowly is looked at this often.
+_SLOW_S = 0.5
+# Near empty a healthy cell's resistance climbs, and the emptiest cell gets there first.
+_RESISTANCE_SOC = 0.25
+
+
+def _rated(value: float | None) -> float:
+    return math.nan if value is None else value
+
+
+def _least(*values: float | None) -> float:
+    return min((value for value in values if value is not None), default=math.nan)
+
+
+class Watch:
+    def __init__(self, intake: Intake, board: FaultBoard, leaks: Leaks, limits: LimitSettings) -> None:
+        self._intake, self._board, self._leaks = intake, board, leaks
+        ratings = self._ratings = intake.model.ratings
+        self._discharge_a = _least(ratings.discharge_current_a, limits.discharge_current_a)
+        self._charge_a = _least(ratings.charge_current_a, limits.charge_current_a)
+        self._slow_s = -math.inf
+        sensors = len(intake.layout.temperature_rows)
+        self._held_c, self._peers_c = np.full(sensors, math.nan), np.full(sensors, math.nan)
+
+    def measure(self, now: Live) -> None:
+        self._ratings_kept(now)
+        self._sensors_heard(now)
+        self._sensors_sane(now)
+        if now.now_s - self._slow_s >= _SLOW_S or now.now_s < self._slow_s:
+            self._slow_s = now.now_s
+            self._thermistors_move(now)
+            self._cells_alike(now)
+
+    def _ratings_kept(self, now: Live) -> None:
+        """On the raw readings, so that nothing that is real is dismissed."""
+        board, ratings = self._board, self._ratings
+        board.set_cells("over_voltage", now.voltage_v * (100 / _rated(ratings.voltage_max_v)) - 100)
+        board.set_cells("under_voltage", 100 - now.voltage_v * (100 / _rated(ratings.voltage_min_v)))
+        board.set_pack("over_current_discharge", 100 * now.current_a / self._discharge_a - 100)
+        board.set_pack("over_current_charge", -100 * now.current_a / self._charge_a - 100)
+        if not len(now.sensor_c):
+            return
+        by_cell = self._intake.sensors.temperature.at_first_cell
+        hottest_c, coldest_c = by_cell(now.sensor_c), -by_cell(-now.sensor_c)
+        board.set_cells("over_temperature", hottest_c - _rated(ratings.discharge_temperature_max_c))
+        board.set_cells("under_temperature", _rated(ratings.discharge_temperature_min_c) - coldest_c)
+        outside_c: Floats | float = -math.inf
+        if now.current_a < -REST_C_RATE * self._intake.model.capacity_ah:
+            low_c, high_c = _rated(ratings.charge_temperature_min_c), _rated(ratings.charge_temperature_max_c)
+            outside_c = np.fmax(low_c - coldest_c, hottest_c - high_c)
+        board.set_cells("charge_temperature", outside_c)
+
+    def _sensors_heard(self, now: Live) -> None:
+        """A sensor is silent while others speak. A bus that falls silent as a whole is one fault, or asleep."""
+        board, intake, sensors = self._board, self._intake, self._intake.sensors
+        # With the key off, boards may sleep.
+        per_s = 0.0 if sensors.key_off_s is not None or intake.heard_s == -math.inf else 1 / intake.stale_after_s
+        heard_s, awake_s = (intake.heard_s, intake.listening_s) if per_s else (0.0, 0.0)
+        board.set_pack("bus_silent", (now.now_s - heard_s) * per_s if sensors.load_a() else 0.0)
+        board.set_pack("current_silent", (heard_s - max(sensors.current.heard_s, awake_s)) * per_s)
+        board.set_cells("voltage_silent", (heard_s - np.maximum(sensors.voltage.heard_s, awake_s)) * per_s)
+        board.set_pack("overload", now.now_s - intake.dropped_s <= intake.stale_after_s)
+        if len(last_s := sensors.temperature.heard_s):
+            # A DBC often declares more thermistors than are fitted, so one that never spoke is not missed.
+            fitted = last_s > -math.inf
+            silent = (heard_s - np.maximum(last_s, awake_s)) * per_s * fitted
+            board.set_cells("temperature_silent", sensors.temperature.at_first_cell(silent))
+            board.set_pack("temperature_silent", 0.0 if fitted.any() else (heard_s - awake_s) * per_s)
+
+    def _sensors_sane(self, now: Live) -> None:
+        board, intake, sensors = self._board, self._intake, self._intake.sensors
+        board.set_cells("voltage_impossible", sensors.voltage.impossible)
+        board.set_pack("current_impossible", sensors.current.impossible)
+        if len(now.sensor_c):
+            board.set_cells("temperature_impossible", sensors.temperature.at_first_cell(sensors.temperature.impossible))
+        counting = now.current_a == now.current_a
+        board.set_cells("voltage_stuck", intake.screen.missed_steps())
+        board.set_pack("current_stuck", intake.current_screen.swings if counting else math.nan)
+        board.set_pack("current_sign", intake.sign_correlation if counting else math.nan)
+        board.set_cells("sense_wire", intake.screen.broken_wires())
+        if intake.layout.cell_voltages and sensors.pack_voltage.heard_s > -math.inf:
+            board.set_pack("pack_voltage_mismatch", self._mismatch(now))
+
+    def _mismatch(self, now: Live) -> float:
+        """In percent, less what the load explains: the cells are not read at the same moment as the pack."""
+        intake = self._intake
+        pack_v, sum_v = intake.sensors.pack_voltage.since(now.now_s - intake.stale_after_s), now.voltage_v.sum()
+        if math.isnan(pack_v) and intake.heard_s - intake.listening_s > intake.stale_after_s:
+            return 0.0
+        return float(100 * (abs(pack_v - sum_v) - intake.screen.load_swing_v()) / sum_v)
+
+    def _thermistors_move(self, now: Live) -> None:
+        """How far the median sensor has moved since each one last changed."""
+        known = now.sensor_c == now.sensor_c
+        if known.sum() < 3:
+            return
+        median_c = np.median(now.sensor_c[known])
+        self._peers_c[now.sensor_c != self._held_c] = median_c
+        self._held_c = now.sensor_c
+        moved_c = np.where(known, abs(median_c - self._peers_c), math.nan)
+        self._board.set_cells("temperature_stuck", self._intake.sensors.temperature.at_first_cell(moved_c))
+
+    def _cells_alike(self, now: Live) -> None:
+        intake, estimator = self._intake, self._intake.estimator
+        if intake.cells < 3 or not now.fresh.all():
+            self._board.set_cells("resistance_outlier", math.nan)
+            self._board.set_cells("self_discharge_outlier", math.nan)
+            return
+        tracked = (estimator.resistance_ohm - estimator.resistance_bound_ohm) / np.median(estimator.resistance_ohm)
+        # The filter follows ageing, so it is slow to follow a joint that comes loose. The steps of load show that.
+        stepped = np.where(estimator.soc > _RESISTANCE_SOC, intake.screen.resistance_ratios(), math.nan)
+        self._board.set_cells("resistance_outlier", np.fmax(tracked, stepped))
+        self._board.set_cells("self_discharge_outlier", self._leaks.excess_percent_a_day(now.now_s))
