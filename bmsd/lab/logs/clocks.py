@@ -7,8 +7,8 @@ import re
 import numpy as np
 
 from bmsd.base.arrays import Floats
-from bmsd.lab.logs.numbers import BLANKS, tidy
-from bmsd.lab.logs.table import Table
+from bmsd.lab.logs.numbers import BLANKS, sample, tidy
+from bmsd.lab.logs.table import TEXT, Cells, Table
 
 DAY_S = 86400.0
 
@@ -22,10 +22,27 @@ _TIME_OF_DAY = re.compile(
     rf"(?<!\d)(\d\d?):(\d\d)(?::(\d\d?)(?:[.,:](\d+))?)?{_HALF_DAY}\s*(?:z|utc|gmt)?(?:([-+])(\d\d):?(\d\d)?)?",
     re.IGNORECASE,
 )
+_OTHER_SPELLINGS = (
+    (re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)[T_ -]?([0-2]\d)(\d\d)(\d\d(?:\.\d+)?)Z?"), "{}-{}-{} {}:{}:{}"),
+    (
+        re.compile(r"(?=\d+ ?[dhms])(?:(\d+) ?d ?)?(?:(\d+) ?h ?)?(?:(\d+) ?m(?:i?n)? ?)?(?:(\d+(?:[.,]\d+)?) ?s)?"),
+        "{}d {}:{}:{}",
+    ),
+)
 _MONTHS = (
     "jan|ene", "feb|fev", "mar|mrz|mär", "apr|avr|abr", "may|mai", "jun|juin",
     "jul|juil", "aug|aoû|ago", "sep", "oct|okt", "nov", "dec|dez|déc|dic",
 )  # fmt: skip
+
+
+def with_colons(cells: Cells) -> Cells:
+    """A column of times such as 20240304T234000 or 1h 5m 30s in the usual spelling. Any other is left as it is."""
+    if cells.dtype.kind != "f" and (texts := sample(cells[:100])):
+        for pattern, form in _OTHER_SPELLINGS:
+            if pattern.fullmatch(texts[-1]):
+                matches = ((pattern.fullmatch(tidy(cell)), cell) for cell in cells.tolist())
+                return np.array([form.format(*match.groups("0")) if match else cell for match, cell in matches], TEXT)
+    return cells
 
 
 def is_duration(text: str) -> bool:

@@ -108,6 +108,8 @@ def read_counter(numbers: Numbers, clock: Clock, current_a: Floats, current_colu
     for counts in _candidates(numbers):
         first, values = next(iter(counts)), list(counts.values())
         named = " and ".join(f'"{table.label(position)}"' for position in counts)
+        if numbers.states_unit(first) and len(flow.steady):
+            _check_units(numbers, clock, current_column, flow, values)
         if table.header.columns[first].role == "net_out" and flow.compare(np.diff(values[0]))[0] < _TOLERANCE:
             return values[0]
         steps_ah = min(_readings(flow, values), key=lambda each: flow.compare(each)[0])
@@ -118,8 +120,6 @@ def read_counter(numbers: Numbers, clock: Clock, current_a: Floats, current_colu
             return count_ah
         else:
             problem = problem or f"{named} disagrees with the current"
-            if numbers.states_unit(first):
-                _check_units(numbers, clock, current_column, flow, values)
     if problem:
         table.notes.append(f"the charge counter is not used: {problem}")
     return None

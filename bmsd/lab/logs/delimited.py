@@ -9,8 +9,9 @@ from pathlib import Path
 
 from bmsd.base.errors import InputError
 from bmsd.base.text import open_text, read_pieces
+from bmsd.lab.logs.layout import HEAD_ROWS, Layout, Numbered, find_layout, require
 from bmsd.lab.logs.log import LogOptions
-from bmsd.lab.logs.rows import HEAD_ROWS, Collector, Layout, Numbered, find_layout, require
+from bmsd.lab.logs.rows import Collector
 from bmsd.lab.logs.table import MAX_FILE_BYTES, Table, check_size
 
 _Splitter = Callable[[Iterable[str], int], Iterator[Numbered]]
@@ -72,10 +73,10 @@ def _best_layout(head: list[str], source: str, options: LogOptions) -> tuple[Lay
     return best
 
 
-def _plain_fields(lines: list[str], separator: str, width: int) -> list[str] | None:
+def _plain_fields(lines: list[str], separator: str) -> list[str] | None:
     """The fields of all lines in one list, if they are whole, unquoted and of one width. Several times quicker."""
     text = "".join(lines)
-    if '"' in text or not text.endswith("\n") or {line.count(separator) for line in lines} != {width - 1}:
+    if '"' in text or not text.endswith("\n") or len({line.count(separator) for line in lines}) > 1:
         return None
     return text[:-1].replace(f"{separator} ", separator).replace("\n", separator).split(separator)
 
@@ -102,8 +103,8 @@ def read_delimited(path: Path, options: LogOptions) -> Table:
         collector = Collector(layout, source, f"{source}, line", options)
         block: list[str] = []
         while separator and (block := list(itertools.islice(lines, _LINES_AT_ONCE))):
-            fields = _plain_fields(block, separator, len(layout.header.texts))
-            if not (fields and collector.take_plain(fields, first)):
+            fields = _plain_fields(block, separator)
+            if not (fields and collector.take_plain(fields, len(fields) // len(block), first)):
                 break
             first += len(block)
         rows = split(itertools.chain(block, lines), first)

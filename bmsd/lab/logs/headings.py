@@ -24,6 +24,7 @@ Role = Literal[
     "counter_in",
     "counter_out",
     "state",
+    "unit",
 ]
 
 ROLES: dict[Quantity, tuple[Role, ...]] = {
@@ -59,10 +60,10 @@ _ABSOLUTE = "(?:absolute|abs|real|dpt|unix|epoch|system|sys|utc|local|log|record
 _CURRENT = "(?:current|curr?|i|amperage|strom|courant|corriente|corrente|电流)"
 _VOLTAGE = "(?:voltage|volt|vol|potential|u|v|spannung|tension|voltaje|tensione|电压)"
 _TEMPERATURE = "(?:temperature?|temperatura|temp|tmp|thermocouple|thermistor|ntc|温度)"
-_AMBIENT = "(?:ambient|amb|chamber|environment|env|room|air|oven|umgebungs?|环境)"
-_SENSOR = f"(?:{_OF}|{_PACK}|aux|auxiliary|ch|channel|tu|log|surface|surf|skin|can|case|sensor|probe|ev|辅助|通道|#)"
+_AMBIENT = "(?:ambient|amb|chamber|environment|env|ev|room|air|oven|umgebungs?|环境)"
+_SENSOR = f"(?:{_OF}|{_PACK}|aux|auxiliary|ch|channel|tu|log|surface|surf|skin|can|case|sensor|probe|辅助|通道|#)"
 _BOARD = "(?:module|mod|m|bms|segment)"
-_MEAN = "(?:avg|ave|average|mean)"
+_MEAN = "(?:avg|ave|(?:x|volume)?averaged?|mean)"
 _WHERE = "(?:[a-z]?#|mid|middle|centre|center|top|bottom|pos|neg|positive|negative|tab)"
 _CHARGE = "(?:capacity|capacitance|cap|q|ah|amphours?|amphr|kapazitat|容量)"
 _IN = "(?:charge|charging|charged|chg|cha|ch|c|in|lade?|充电)"
@@ -81,12 +82,12 @@ _VOCABULARY: tuple[tuple[Role, str, bool], ...] = (
     ("step_time", "step", True),
     ("current", f"(?:{_OF}|{_PACK})*{_CURRENT}(?:{_OF}|{_PACK})*", False),
     ("current", f"(?:{_OF}|{_PACK})*", True),
-    ("current", f"(?:load|shunt|avg|average|mean|ch|channel|#)*{_CURRENT}(?:load|shunt|avg|mean|#)*", False),
+    ("current", f"(?:load|shunt|avg|average|mean|ch|channel|#)*{_CURRENT}(?:load|shunt|avg|mean|#)*|im", False),
     ("current_in", f"{_IN}{_CURRENT}|{_CURRENT}{_IN}", False),
     ("current_out", f"{_OUT}{_CURRENT}|{_CURRENT}{_OUT}", False),
     ("voltage", f"{_OF}*{_VOLTAGE}{_OF}*|ecell|eweece", False),
     ("voltage", f"{_OF}*|e", True),
-    ("voltage", "ewe", False),
+    ("voltage", "ewe|vf", False),
     ("voltage", f"(?:{_OF}|{_PACK})*{_VOLTAGE}(?:{_OF}|{_PACK})*", False),
     ("voltage", f"(?:{_OF}|{_PACK})*", True),
     ("cell_voltage", f"(?:{_BOARD}#)?{_VOLTAGE}?(?:cell|zelle|单体){_VOLTAGE}?s?[a-z]?#{_VOLTAGE}?", False),
@@ -99,7 +100,7 @@ _VOCABULARY: tuple[tuple[Role, str, bool], ...] = (
     ("net_out", "discharged", True),
     ("counter", f"qqo|qq#|net{_CHARGE}|{_CHARGE}(?:accu|akku|bal|net)", False),
     ("counter", f"(?:cumulative|accumulated|stepnet|{_SPAN}){_CHARGE}(?:step|set)?|qchargedischarge", False),
-    ("counter", "charge|", True),
+    ("counter", "", True),
     ("counter_in", f"{_SPAN}{_IN}{_CHARGE}|{_CHARGE}{_SPAN}{_IN}", False),
     ("counter_in", _IN, True),
     ("counter_out", f"{_SPAN}{_OUT}{_CHARGE}|{_CHARGE}{_SPAN}{_OUT}", False),
@@ -134,7 +135,7 @@ def _readings(text: str) -> Iterator[tuple[str, str, bool]]:
         name, found, unit = text.rpartition(mark)
         if found:
             yield name, unit, True
-    for match in re.finditer(r"^|(?:[\s_]in)?[\s_.\-]+", text):
+    for match in re.finditer(r"^|(?:[\s_]in)?[\s_.#\-]+", text):
         yield text[: match.start()], text[match.end() :], False
     yield text, "", False
     for length in (3, 2, 1):  # "CurrentmA"
@@ -155,6 +156,8 @@ def understand(text: str) -> Heading:
     text = " ".join(text.strip(" ~#%'\ufeff\0").split())
     if text in ("t", "T"):
         return Heading(text, text, "elapsed" if text == "t" else "temperature", len(_VOCABULARY))
+    if re.fullmatch("(?i)units?|einheit", text):
+        return Heading(text, text, "unit")
     if not text or len(text) > 80:
         return Heading(text, text)
     unsure = Heading(text, text)
@@ -162,6 +165,8 @@ def understand(text: str) -> Heading:
         name, stated = name.strip(), not _NOT_A_UNIT.fullmatch(unit_text)
         if stated and not marked and len(unit_text) == 1 and not name and unit_text not in "VvA":
             continue  # A lone "C", "D" or "s" is a state or a label.
+        if stated and not marked and not re.search("[A-Za-z]", unit_text):
+            continue  # Only in a unit's own place may other signs be a garbled degree.
         for role, rank in _matches(name, stated):
             if role == "state":
                 if not unit_text:

@@ -10,7 +10,7 @@ from bmsd.base.arrays import Floats
 from bmsd.base.errors import InputError
 from bmsd.lab.logs.columns import FLAGS
 from bmsd.lab.logs.log import LogOptions
-from bmsd.lab.logs.table import Cells, Table
+from bmsd.lab.logs.table import TEXT, Cells, Table
 from bmsd.lab.logs.units import Quantity, Unit, find_unit, symbols
 
 BLANKS = (
@@ -91,6 +91,7 @@ class Numbers:
         """A column in our units, or as it stands if it states none. Blanks are NaN."""
         unit = self.unit(position, quantity) or Unit("")
         cells = self.table.cells[position]
+        beside = self.table.header.columns.get(position + 1)
         if cells.dtype.kind == "f":
             values = cells * unit.scale + unit.offset
         else:
@@ -99,7 +100,20 @@ class Numbers:
             values = (
                 self._one_by_one(position, quantity, unit, mark) if plain is None else plain * unit.scale + unit.offset
             )
+        if beside and beside.role == "unit":
+            values = self._in_own_units((values - unit.offset) / unit.scale, position + 1, quantity, unit)
         return np.where(np.isfinite(values), values, np.nan)
+
+    def _in_own_units(self, values: Floats, position: int, quantity: Quantity, usual: Unit) -> Floats:
+        """A meter that changes its range writes each row's unit in the next column."""
+        texts, which = np.unique(self.table.cells[position].astype(TEXT), return_inverse=True)
+        factors = []
+        for n, text in enumerate(map(tidy, texts.tolist())):
+            if not (unit := usual if text.casefold() in BLANKS else find_unit(text, quantity)):
+                raise self.table.refuse(int(np.argmax(which == n)), position, f"is not one of {symbols(quantity)}.")
+            factors.append((unit.scale, unit.offset))
+        scale, offset = np.array(factors)[which].T
+        return np.asarray(values * scale + offset)
 
     def _mark(self, position: int) -> str:
         if self._stated or not self._has_commas:

@@ -13,7 +13,7 @@ from bmsd.lab.logs.numbers import Numbers
 from bmsd.lab.logs.sensors import read_current, read_temperature, read_voltages
 from bmsd.lab.logs.sign import discharge_positive
 from bmsd.lab.logs.table import MAX_BINARY_BYTES, Table
-from bmsd.lab.logs.times import read_time
+from bmsd.lab.logs.times import check_pace, read_time
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CLOSED_FORMATS = {
@@ -33,6 +33,7 @@ def read_log(path: Path | str, options: LogOptions | None = None) -> Log:
     numbers = Numbers(table, options)
     clock = read_time(numbers, options)
     voltage_v = read_voltages(numbers)
+    check_pace(table, clock, voltage_v[:, 0])
     current_a, column = read_current(numbers)
     current_a = discharge_positive(numbers, column, current_a, voltage_v[:, 0], options)
     temperature_c = read_temperature(numbers, options)

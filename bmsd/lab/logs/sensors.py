@@ -7,7 +7,7 @@ from bmsd.base.errors import InputError
 from bmsd.lab.logs.columns import FLAGS, NAMED, natural
 from bmsd.lab.logs.log import LogOptions
 from bmsd.lab.logs.numbers import Numbers
-from bmsd.lab.logs.table import Table
+from bmsd.lab.logs.table import Table, check_cells
 from bmsd.lab.logs.units import Quantity
 
 TEMPERATURE_RANGE_C = (-70.0, 150.0)
@@ -15,6 +15,8 @@ TEMPERATURE_RANGE_C = (-70.0, 150.0)
 
 # No cell or monobloc has this many volts, and no string has as many as a cell has millivolts.
 _MILLIVOLTS_FROM = 1600.0
+# Few testers reach this many amperes, and most tests of a small cell reach as many milliamperes.
+_MILLIAMPERES_FROM = 900.0
 # An unused voltage channel floats below this.
 _LIVE_V = 0.3
 # Cells add up to the pack's voltage but for the drop in cables and joints.
@@ -76,6 +78,11 @@ def read_current(numbers: Numbers) -> tuple[Floats, int]:
         current_a = candidates[position]
     if not numbers.states_unit(position):
         label = table.label(position)
+        if (peak_a := np.nanmax(abs(current_a))) >= _MILLIAMPERES_FROM:
+            raise InputError(
+                f'{table.source}: column "{label}" states no unit, and {peak_a:g} may be mA or A.'
+                f' Give --current-column "{label}:mA" or "{label}:A".'
+            )
         table.notes.append(f'"{label}" states no unit, and is read as amperes (else: --current-column "{label}:mA")')
     return current_a, position
 
@@ -104,6 +111,7 @@ def read_voltages(numbers: Numbers) -> Floats:
         cells = _choose(table, {each: volts(each) for each in mains}, {each: volts(each) for each in numbered})
     if guessed := [position for position in cells if position in in_millivolts]:
         table.notes.append(f"{_span(table, guessed)}: no unit is stated; by their size the values are millivolts")
+    check_cells(table.source, len(cells))
     if len(cells) > 1:
         table.notes.append(f"{len(cells)} cells, from {_span(table, list(cells))}")
     return np.column_stack(list(cells.values()))

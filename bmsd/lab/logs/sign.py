@@ -26,6 +26,8 @@ _CLEAR = 0.7
 _MIN_STEP_V = 0.002
 _MIN_TREND_V = 0.02
 _TREND_BLOCKS = 200
+# A counter tells of the time before a row, not of the row itself.
+_COUNTER_LAG_ROWS = 2
 
 
 def discharge_positive(
@@ -39,8 +41,8 @@ def discharge_positive(
     flowing_a = np.where(abs(filled_a) > _FLOWING * np.percentile(abs(filled_a[filled_a != 0]), 99), filled_a, 0)
     one_sign = flowing_a.min() >= 0 or flowing_a.max() <= 0
     evidence: dict[str, float] = {}
-    for witness, direction in _directions(numbers):
-        if one_sign and min(abs(flowing_a[direction == way]).sum() for way in (1, -1)) > 2 * abs(flowing_a).max():
+    for witness, direction, lag_rows in _directions(numbers):
+        if one_sign and _same_sign_both_ways(filled_a, direction, lag_rows):
             table.notes.append(f"the current has no sign; its direction is from {witness}")
             return _signed(numbers, position, current_a, flowing_a, direction)
         evidence[witness] = _balance(flowing_a * direction)
@@ -64,7 +66,7 @@ def discharge_positive(
         raise InputError(f"{table.source}: positive current is {views}. {_ASK}")
     if not clear and seems_unsigned:
         raise InputError(
-            f"{table.source}: {unsigned}. If it is unsigned, add a column State that holds C or D. Otherwise: {_ASK}"
+            f"{table.source}: {unsigned}. If it is unsigned, add a column State of C and D. Otherwise: {_ASK}"
         )
     clear = clear or _by_heading(numbers, position)
     if not clear:
@@ -76,6 +78,12 @@ def discharge_positive(
     return sign * current_a + 0.0  # which makes 0 of -0
 
 
+def _same_sign_both_ways(current_a: Floats, direction: Floats, lag_rows: int) -> bool:
+    """However small the current is in one of them: a slow charge may follow pulses a hundred times its size."""
+    ways_a = [current_a[direction == way] for way in (1, -1)]
+    return min(map(len, ways_a)) > lag_rows and bool(np.median(ways_a[0]) * np.median(ways_a[1]) > 0)
+
+
 def _balance(votes: Floats) -> float:
     return float(votes.sum() / abs(votes).sum()) if votes.any() else 0.0
 
@@ -85,8 +93,8 @@ def _state(text: str) -> float:
     return 1.0 if _DISCHARGING.match(text) else -1.0 if _CHARGING.match(text) else 0.0
 
 
-def _directions(numbers: Numbers) -> list[tuple[str, Floats]]:
-    """What the tester says of each row: 1 for discharge, -1 for charge, else 0."""
+def _directions(numbers: Numbers) -> list[tuple[str, Floats, int]]:
+    """What the tester says of each row: 1 for discharge, -1 for charge, else 0; and for how many rows it may err."""
     table = numbers.table
     directions = []
     counters: dict[str | None, Floats] = {}
@@ -96,15 +104,16 @@ def _directions(numbers: Numbers) -> list[tuple[str, Floats]]:
             texts = cells.tolist()
             states = {text: _state(text) for text in set(texts)}
             if any(states.values()):
-                directions.append((f'column "{heading.text}"', np.array([states[text] for text in texts])))
+                directions.append((f'column "{heading.text}"', np.array([states[text] for text in texts]), 0))
         elif heading.role in ("counter_in", "counter_out", "net_out") and heading.role not in counters:
             with contextlib.suppress(InputError):
                 counters[heading.role] = np.nan_to_num(held(numbers.read(position, "charge")))
     if "net_out" in counters:
-        directions.append(("the charge counter", np.sign(np.diff(counters["net_out"], prepend=counters["net_out"][0]))))
+        steps_ah = np.diff(counters["net_out"], prepend=counters["net_out"][0])
+        directions.append(("the charge counter", np.sign(steps_ah), _COUNTER_LAG_ROWS))
     elif len(counters) == 2:
         out, into = (np.diff(abs(counters[role]), prepend=np.inf).clip(0) for role in ("counter_out", "counter_in"))
-        directions.append(("the charge counters", np.sign(out - into)))
+        directions.append(("the charge counters", np.sign(out - into), _COUNTER_LAG_ROWS))
     return directions
 
 

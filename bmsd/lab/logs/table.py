@@ -25,10 +25,14 @@ Cells = NDArray[Any]
 """A column of text, or of floats where the file stores numbers as such."""
 
 
-def check_size(source: object, rows: int, header: Header) -> None:
-    cells = max(1, len(header.of("voltage")) - 1)  # One of them may be the total.
+def check_cells(source: object, cells: int) -> None:
     if cells > MAX_CELLS:
         raise InputError(f"{source} has over {MAX_CELLS:,} cells, the limit. Choose some with --voltage-column.")
+
+
+def check_size(source: object, rows: int, header: Header) -> None:
+    cells = max(1, len(header.of("voltage")) - 1)  # One of them may be the total.
+    check_cells(source, cells)
     if rows > min(MAX_ROWS, MAX_READINGS // cells):
         raise InputError(
             f"{source} has about {rows:,} rows. The limit is {MAX_ROWS:,} rows, and {MAX_READINGS:,} voltages in all."
@@ -65,9 +69,9 @@ class Table:
         value = str(self.cells[position][row]).strip()
         return InputError(f'{self.place(row)}, column "{self.label(position)}": {value!r:.60} {problem}')
 
-    def reverse(self) -> None:
-        self.cells = {position: cells[::-1] for position, cells in self.cells.items()}
-        self.lines = self.lines[::-1]
+    def reorder(self, rows: Ints) -> None:
+        self.cells = {position: cells[rows] for position, cells in self.cells.items()}
+        self.lines = self.lines[rows]
 
 
 def joined(tables: Sequence[Table]) -> Table:

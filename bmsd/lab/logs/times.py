@@ -9,7 +9,7 @@ import numpy as np
 
 from bmsd.base.arrays import Floats, Ints
 from bmsd.base.errors import InputError
-from bmsd.lab.logs.clocks import DAY_S, durations_s, has_date, is_duration, stamps_s
+from bmsd.lab.logs.clocks import DAY_S, durations_s, has_date, is_duration, stamps_s, with_colons
 from bmsd.lab.logs.log import LogOptions
 from bmsd.lab.logs.numbers import Numbers, sample
 from bmsd.lab.logs.table import Table
@@ -29,6 +29,9 @@ _DAY_COUNTS = {"Excel's days": (29e3, 73e3, DAY_S), "MATLAB's days": (723e3, 767
 _JITTER_S = 2.0
 # Testers log at up to 100 Hz. Smaller steps under a heading with no unit are likelier hours or days.
 _MIN_STEP_S = 0.009
+_SHORT_S, _WIDE_SWING = 150.0, 0.12
+# A logger that queues its records may write one this late.
+_MAX_ROWS_LATE, _MAX_LATE_S = 10, 900.0
 
 
 @dataclass
@@ -40,16 +43,18 @@ class Clock:
 
 
 def read_time(numbers: Numbers, options: LogOptions) -> Clock:
-    """The time of each row. A table whose newest row is first is turned round."""
-    table = numbers.table
-    notes = len(table.notes)
-    clock = _Reader(numbers, options).read()
-    if clock is None:
-        table.reverse()
-        table.notes[notes:] = ["the newest row is first, so the rows were read from the last"]
-        clock = _Reader(numbers, options).read()
-    assert clock is not None
-    return clock
+    """The time of each row. The table is put in order if its newest row is first, or a few rows are late."""
+    return _Reader(numbers, options).read()
+
+
+def check_pace(table: Table, clock: Clock, voltage_v: Floats) -> None:
+    """Refuse to take a time with no unit for seconds, if a whole discharge would then last a minute or two."""
+    span_s, label = clock.time_s[-1] - clock.time_s[0], table.label(clock.position)
+    if clock.assumed and span_s < _SHORT_S and np.nanmin(voltage_v) < (1 - _WIDE_SWING) * np.nanmax(voltage_v):
+        raise InputError(
+            f'{table.source}: column "{label}" states no unit, and the voltage moves too far for {span_s:g} seconds.'
+            f' Give one, as in --time-column "{label}:min" ({", ".join(_UNITS_S)}).'
+        )
 
 
 def _form(table: Table, position: int) -> _Form:
@@ -68,10 +73,29 @@ def _form(table: Table, position: int) -> _Form:
     return "number"
 
 
+def _fits_without(time_s: Floats, n: int, usual_s: float) -> bool:
+    """The rows on either side of row `n` follow each other, so it is a slip and not a restart."""
+    return 0 < n < len(time_s) - 1 and 0 <= time_s[n + 1] - time_s[n - 1] <= 3 * usual_s < time_s[n - 1] / 2
+
+
+def _spread(table: Table, time_s: Floats) -> Floats:
+    """Share out a second or a minute among the rows that show it. Excel drops the seconds when it saves a CSV."""
+    steps_s = np.diff(time_s)
+    if not steps_s.any() or np.mean(steps_s == 0) < 0.4:
+        return time_s
+    digit_s = float(np.median(steps_s[steps_s > 0]))
+    if digit_s not in (1, 60) or (steps_s % digit_s).any():
+        return time_s
+    _, firsts, groups, sizes = np.unique(time_s, return_index=True, return_inverse=True, return_counts=True)
+    table.notes.append(f"the times are in steps of {digit_s:g} s, so rows with one time were spread evenly over it")
+    return np.asarray(time_s + digit_s * (np.arange(len(time_s)) - firsts[groups]) / sizes[groups])
+
+
 class _Reader:
     def __init__(self, numbers: Numbers, options: LogOptions) -> None:
         self._numbers, self._table, self._order = numbers, numbers.table, options.date_order
         table = self._table
+        table.cells |= {position: with_colons(table.cells[position]) for position in table.header.of("time")}
         self._forms = {position: _form(table, position) for position in table.header.of("time")}
         usable = [position for position, form in self._forms.items() if form not in ("empty", "date")]
         if not usable:
@@ -94,16 +118,12 @@ class _Reader:
     def _is_coarse(self, position: int) -> bool:
         return self._forms[position] == "stamp" and bool((np.diff(self._values(position)) <= 0).any())
 
-    def read(self) -> Clock | None:
-        """None if time runs backwards throughout."""
+    def read(self) -> Clock:
         table, position = self._table, self._position
-        time_s = self._values(position)
+        time_s = self._in_order(self._values(position))
         known = np.isfinite(time_s)
         rows = np.flatnonzero(known)
-        steps_s = np.diff(time_s[rows])
-        if (steps_s < 0).any():
-            if (steps_s <= 0).all():
-                return None
+        if (np.diff(time_s[rows]) < 0).any():
             time_s[rows] = self._forwards(time_s[rows], rows)
         if len(rows) > 1 and time_s[rows[-1]] == time_s[rows[0]]:
             raise table.refuse(rows[0], position, "is the time of every row. Name another column with --time-column.")
@@ -111,7 +131,32 @@ class _Reader:
             first = table.where(int(known.argmin()))
             table.notes.append(f"{(~known).sum():,} row(s) have no time, the first at {first}; it was interpolated")
             time_s = np.interp(np.arange(len(time_s)), rows, time_s[rows])
+        if self._forms[position] != "number":
+            time_s = _spread(table, time_s)
         return Clock(time_s, position, self._assumed)
+
+    def _in_order(self, time_s: Floats) -> Floats:
+        """Reorder the table and its times, where their order is the only fault."""
+        table = self._table
+        rows = np.flatnonzero(np.isfinite(time_s))
+        steps_s = np.diff(time_s[rows])
+        late = rows[1:][steps_s < 0]
+        if not len(late):
+            return time_s
+        order = np.arange(len(time_s))
+        if (steps_s <= 0).all():
+            order = order[::-1]
+            table.notes.append("the newest row is first, so the rows were read from the last")
+        else:
+            order[rows] = rows[np.argsort(time_s[rows], kind="stable")]
+            restarts = self._role(self._position) == "step_time" or time_s[late].min() <= time_s[rows[0]]
+            most_rows = _MAX_ROWS_LATE if steps_s.min() > -_MAX_LATE_S else 1
+            if restarts or abs(order - np.arange(len(order))).max() > most_rows:
+                return time_s
+            table.notes.append(f"{len(late):,} row(s) were put in order of time, the first at {table.where(late[0])}")
+        table.reorder(order)
+        from_zero = self._forms[self._position] == "stamp"
+        return time_s[order] - (np.nanmin(time_s) if from_zero else 0)
 
     def _values(self, position: int) -> Floats:
         table = self._table
@@ -193,7 +238,9 @@ class _Reader:
             row, before_s, now_s = int(rows[n + 1]), time_s[n], time_s[n + 1]
             next_s = time_s[n + 2] - now_s if n + 2 < len(time_s) else usual_s
             near_s = 2 * max(usual_s, steps_s[n - 1], min(next_s, 30 * usual_s))
-            stray = now_s + next_s >= before_s > 10 * near_s
+            stray = _fits_without(time_s, n + 1, usual_s)
+            if self._role(position) != "step_time" and _fits_without(time_s, n, usual_s) and not stray:
+                raise table.refuse(int(rows[n]), position, "is later than the row below. Mend it, or remove the line.")
             dated = self._forms[position] == "stamp"
             clock = self._forms[position] == "duration" and self._role(position) != "step_time"
             turn_s = next((each for each in (3600, DAY_S) if clock and 0 < each - before_s <= near_s), 0)

@@ -6,12 +6,14 @@ import itertools
 import re
 from collections.abc import Iterator
 
+import numpy as np
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook
 
 from bmsd.base.errors import InputError
+from bmsd.lab.logs.layout import HEAD_ROWS, Layout, Numbered, find_layout, require
 from bmsd.lab.logs.log import LogOptions
-from bmsd.lab.logs.rows import HEAD_ROWS, Collector, Layout, Numbered, find_layout, require
-from bmsd.lab.logs.table import Table, check_size, joined
+from bmsd.lab.logs.rows import Collector
+from bmsd.lab.logs.table import TEXT, Table, check_size, joined
 
 # Testers add sheets with a row for each cycle or step, under the same headings as the records.
 _SUMMARY = re.compile("(?i)statis|summary|info|^(cycle|step)s?$")
@@ -76,4 +78,22 @@ def read_workbook(content: bytes, source: str, options: LogOptions) -> Table:
     table = joined(tables)
     if len(book.sheet_names) > 1:
         table.notes.insert(0, f"read the sheet{'s' * (len(usable) > 1)} {', '.join(usable)}")
+    if not table.header.of("temperature"):
+        _join_temperatures(table, {name: (sheets[name], layouts[name]) for name in layouts if name not in usable})
     return table
+
+
+def _join_temperatures(table: Table, others: dict[str, tuple[CalamineSheet, Layout]]) -> None:
+    """Neware keeps the auxiliary channels on a sheet of their own, with a row for each record and the same times."""
+    times = {table.label(position): table.cells[position] for position in table.header.of("time")}
+    for name, (sheet, layout) in others.items():
+        header = layout.header
+        sensors, shared = header.of("temperature"), [each for each in header.of("time") if header.texts[each] in times]
+        if not (sensors and shared):
+            continue
+        cells = np.array([row for _, row in itertools.islice(_rows(sheet), layout.start, None) if any(row)], TEXT)
+        if len(cells) and np.array_equal(cells[:, shared[0]], times[header.texts[shared[0]]]):
+            for position, sensor in enumerate(sensors, len(table.header.texts)):
+                table.header.columns[position], table.cells[position] = header.columns[sensor], cells[:, sensor]
+            table.notes.append(f"the temperature is from the sheet {name}")
+            return

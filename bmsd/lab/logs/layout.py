@@ -1,0 +1,133 @@
+"""Find the header among the rows of a text file or a sheet."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bmsd.base.errors import InputError
+from bmsd.lab.logs.columns import Header, by_number
+from bmsd.lab.logs.headings import understand
+from bmsd.lab.logs.log import LogOptions
+from bmsd.lab.logs.units import is_unit
+
+Row = list[str]
+Numbered = tuple[int, Row]
+"""A row, after the number of its line."""
+
+HEAD_ROWS = (200, 20_000)
+"""The header is sought in this many rows: first in few, which is quick."""
+
+VALUE = re.compile(r"""[\s'"=(]*[-+\u2212]?[.,]?\d""")
+CLOCK = re.compile(r"\d:\d\d")
+COMMENT = re.compile(r"\s*(?:#(?![A-Z/]{3})|~|//|%)")
+_STEP_HEADING = re.compile("(?i)step|工步")
+
+
+def is_data(row: Row) -> bool:
+    values = (cell for cell in row if VALUE.match(cell) or CLOCK.search(cell))
+    return next(itertools.islice(values, 1, None), None) is not None and not COMMENT.match(row[0])
+
+
+def is_blank(row: Row) -> bool:
+    return not "".join(row).strip(" \t\0\x1a\xa0")
+
+
+def indent_of(row: Row) -> int:
+    return next((n for n, cell in enumerate(row) if cell.strip()), len(row))
+
+
+@dataclass
+class Layout:
+    header: Header
+    line: int
+    """Of the header; 0 where there is none."""
+    start: int
+    """The index of the first row below the header and its units."""
+    data_rows: int
+    """How many of the rows that were searched it heads."""
+    own_rows: tuple[Row, ...] = ()
+    step_header: Row | None = None
+    """Neware nests records under steps, and steps under cycles, each indented by one more column."""
+
+    other_table: int | None = None
+    """The line of a smaller table above, such as the test's program."""
+
+    @property
+    def score(self) -> tuple[int, int]:
+        return self.header.found if self.data_rows else 0, self.data_rows
+
+
+def find_layout(head: Sequence[Numbered], options: LogOptions) -> Layout | None:
+    """The row that names most of what we need. Where a title block does so too, the one that heads more data."""
+    data = [is_data(row) for _, row in head]
+    layouts: list[Layout] = []
+    if by_number(options) and any(data):
+        first = data.index(True)
+        layouts.append(Layout(Header([""] * len(head[first][1]), options), 0, first, sum(data)))
+    owner: Layout | None = None
+    skip_to = 0
+    for index, (line, row) in enumerate(head):
+        if data[index] and owner:
+            owner.data_rows += 1
+        if data[index] or index < skip_to or sum(bool(cell.strip()) for cell in row) < 2:
+            continue
+        layout = _layout_at(head, index, line, row, options)
+        if owner and owner.header.found > layout.header.found:
+            continue  # a remark
+        skip_to = layout.start
+        if not (owner and owner.header.texts == layout.header.texts):
+            layouts.append(owner := layout)
+    best = max(reversed(layouts), key=lambda layout: layout.score, default=None)
+    if best is None or not best.line:
+        return best
+    above = [each for each in layouts if 0 < each.line < best.line and each.header.complete and each.data_rows]
+    # A table of the same shape is the start of the records, and must not be lost.
+    if alike := [each for each in above if _shape(each.header) == _shape(best.header)]:
+        return alike[0]
+    best.other_table = above[0].line if above else None
+    return best
+
+
+def _shape(header: Header) -> dict[int, str | None]:
+    return {position: heading.role for position, heading in header.columns.items()}
+
+
+def _layout_at(head: Sequence[Numbered], index: int, line: int, row: Row, options: LogOptions) -> Layout:
+    layout = Layout(Header(row, options), line, index + 1, 0, (row,))
+    below = next((n for n in range(index + 1, min(index + 4, len(head))) if not is_blank(head[n][1])), None)
+    if below is not None and not is_data(units := head[below][1]):
+        filled = [unit for unit in units if unit.strip()]
+        # "Seconds, Amps, Volts" is a header of its own, unless the row above it already is one.
+        is_header = Header(units, options).found > layout.header.found
+        if 3 * sum(is_unit(unit) for unit in filled) >= len(filled):
+            both = Header(_with_units(row, units), options)
+            if both.complete or not is_header:
+                layout = Layout(both, line, below + 1, 0, (row, units))
+    elif below is not None and any(understand(cell).role == "unit" for cell in row):
+        # Maccor's "Aux #1" shows what it measures only by the column of units after it.
+        beside = zip(row[1:], head[below][1][1:], strict=False)
+        units = [unit if understand(name).role == "unit" else "" for name, unit in beside]
+        layout.header = Header(_with_units(row, units), options)
+    above = head[index - 1][1] if index else []
+    if 0 < indent_of(row) == indent_of(above) + 1 and sum(bool(_STEP_HEADING.search(cell)) for cell in above) > 1:
+        layout.step_header = above
+    return layout
+
+
+def _with_units(row: Row, units: Row) -> Row:
+    pairs = itertools.zip_longest(row, (unit.strip(" []()") for unit in units[: len(row)]), fillvalue="")
+    return [f"{name} [{unit}]" if unit and not understand(name).unit else name for name, unit in pairs]
+
+
+def require(layout: Layout | None, source: str, noun: str) -> Layout:
+    """The layout, if it can be read. `noun` is what the container calls a row."""
+    if layout and layout.header.complete and not layout.data_rows:
+        raise InputError(f"{source} has a header but no rows of numbers. Export the test's records.")
+    if layout is None or not layout.data_rows:
+        raise InputError(
+            f"{source} has no header above rows of numbers. It needs columns for time, current and voltage. If it has"
+            " no header, give their numbers with --time-column, --current-column and --voltage-column."
+        )
+    layout.header.check(f"{source}, {noun} {layout.line}" if layout.line else source)
+    return layout
