@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bmsd.base.arrays import Floats
 from bmsd.cell.equations import HOUR_S
 from bmsd.pack.faults import Factor, FaultBoard
 from bmsd.pack.headroom import SocWindow, headroom_ah
 from bmsd.pack.intake import Intake
 from bmsd.pack.live import Live
+from bmsd.pack.outlook import Bisection, Hppc
 from bmsd.pack.settings import LimitSettings
 from bmsd.pack.snapshot import Limit
 
@@ -36,7 +36,6 @@ class Direction:
     def __init__(self, intake: Intake, settings: LimitSettings, charging: bool) -> None:
         self._intake, self._estimator, self._settings = intake, intake.estimator, settings
         self._charging, self._way = charging, -1.0 if charging else 1.0
-        self._horizons_s = np.array(settings.horizons_s)
         ratings, name = intake.model.ratings, "charge" if charging else "discharge"
         self._voltage_v = ratings.voltage_max_v if charging else ratings.voltage_min_v
         self._rated_a: float = getattr(ratings, f"{name}_current_a") or math.inf
@@ -44,7 +43,8 @@ class Direction:
         self._hottest_c: float | None = getattr(ratings, f"{name}_temperature_max_c")
         self._cap_a: float = getattr(settings, f"{name}_current_a") or math.inf
         self._cap_w: float = getattr(settings, f"{name}_power_w") or math.inf
-        self._cells_each = intake.series / intake.cells
+        method = Hppc if settings.method == "hppc" else Bisection
+        self._outlook = method(intake, settings.horizons_s, self._voltage_v or math.nan, charging)
         self._last_a: list[float] | None = None
         self._last_s = -math.inf
 
@@ -53,58 +53,48 @@ class Direction:
 
     def close(self, now_s: float, why: str) -> list[tuple[Bound, float]]:
         """No current. The first limits of a run need no ramp, since nothing has fallen."""
+        horizons = len(self._settings.horizons_s)
+        self._outlook.forget()
         if self._last_a is not None:
-            self._last_a, self._last_s = [0.0] * len(self._horizons_s), now_s
-        return [(Bound(0.0, why), 0.0)] * len(self._horizons_s)
+            self._last_a, self._last_s = [0.0] * horizons, now_s
+        return [(Bound(0.0, why), 0.0)] * horizons
 
     def limits(self, now: Live, faults: Factor) -> list[tuple[Bound, float]]:
         """The current and the power, for each horizon."""
         if self._voltage_v is None:
             return self.close(now.now_s, "unrated")
-        steady = [Bound(self._rated_a, "current"), Bound(self._cap_a, "pack_current"), *self._derated(now)]
-        steady += self._past_rating(now, self._voltage_v)
-        ceiling = _lowest(steady)
-        hppc = self._settings.method == "hppc"
-        if hppc:
-            ocv_v, resistance_ohm = self._pulse_model()
-            peaks_a = np.maximum(self._way * (ocv_v - self._voltage_v), 0.0) / resistance_ohm
-        else:
-            peaks_a = self._estimator.peak_current_a(
-                self._horizons_s, self._voltage_v, self._charging, ceiling.current_a
-            )
-        rows, (room_ah, room_cell) = peaks_a.argmin(axis=1), self._room_ah()
+        nearest = int(now.voltage_v.argmax() if self._charging else now.voltage_v.argmin())
+        room_v = self._way * (float(now.voltage_v[nearest]) - self._voltage_v)
+        bound = _lowest([Bound(self._rated_a, "current"), Bound(self._cap_a, "pack_current"), *self._derated(now)])
+        peaks = self._outlook.peaks(now, bound.current_a, room_v)
+        if room_v < 0:
+            bound = _lowest([bound, self._past_rating(nearest, -room_v)])
+        room_ah, room_cell = self._room_ah()
 
-        limits, shorter = [], ceiling
-        for h, horizon_s in enumerate(self._settings.horizons_s):
-
-            def power_w(current_a: float, h: int = h, horizon_s: float = horizon_s) -> float:
-                if hppc:
-                    voltage_v = ocv_v - self._way * current_a * resistance_ohm[h]
-                else:
-                    voltage_v = self._estimator.voltage_after_v(horizon_s, self._way * current_a)
-                return max(current_a * float(voltage_v.sum()) * self._cells_each, 0.0)
-
-            # A current that is held for this horizon is held through each shorter one too.
-            by_voltage = Bound(float(peaks_a[h, rows[h]]), "voltage", self._cell(rows[h]))
-            bound = shorter = _lowest([shorter, by_voltage, Bound(room_ah * HOUR_S / horizon_s, "soc", room_cell)])
-            watts = power_w(bound.current_a) if bound.current_a > 0 else 0.0
-            if watts > self._cap_w:
-                current_a = bound.current_a
-                for _ in range(_POWER_STEPS):
-                    current_a *= self._cap_w / watts
-                    watts = power_w(current_a)
-                    if not abs(watts / self._cap_w - 1) > _POWER_TOLERANCE or not watts > 0:
-                        break
-                bound, watts = Bound(min(current_a, bound.current_a), "pack_power"), self._cap_w
-            allowed = bound
-            if faults.share < 1:
-                allowed = Bound(bound.current_a * faults.share, "fault", faults.cell)
+        limits = []
+        for h, (horizon_s, (peak_a, row)) in enumerate(zip(self._settings.horizons_s, peaks, strict=True)):
+            # A current that is held for this horizon is held through each shorter one too, so `bound` only falls.
+            by_soc = Bound(room_ah * HOUR_S / horizon_s, "soc", room_cell)
+            bound = self._under_cap(_lowest([bound, Bound(peak_a, "voltage", self._cell(row)), by_soc]), h)
+            allowed = bound if faults.share == 1 else Bound(bound.current_a * faults.share, "fault", faults.cell)
             allowed = self._ramped(allowed, h, now.now_s)
-            if allowed.current_a < bound.current_a:
-                watts = min(power_w(allowed.current_a), self._cap_w) if allowed.current_a > 0 else 0.0
-            limits.append((allowed, watts))
+            limits.append((allowed, min(self._power_w(h, allowed.current_a), self._cap_w)))
         self._last_a, self._last_s = [bound.current_a for bound, _ in limits], now.now_s
         return limits
+
+    def _power_w(self, h: int, current_a: float, exact: bool = False) -> float:
+        return current_a * max(self._outlook.voltage_v(h, current_a, exact), 0.0) if current_a > 0 else 0.0
+
+    def _under_cap(self, bound: Bound, h: int) -> Bound:
+        if self._cap_w == math.inf or (power_w := self._power_w(h, bound.current_a)) <= self._cap_w:
+            return bound
+        current_a = bound.current_a
+        for _ in range(_POWER_STEPS):
+            current_a *= self._cap_w / power_w
+            power_w = self._power_w(h, current_a, exact=True)
+            if not power_w > 0 or abs(power_w / self._cap_w - 1) < _POWER_TOLERANCE:
+                break
+        return Bound(min(current_a, bound.current_a), "pack_power")
 
     def _derated(self, now: Live) -> list[Bound]:
         inside_c = [
@@ -118,14 +108,11 @@ class Direction:
         current_a = self._rated_a * margin_c / self._settings.derate_band_c if margin_c > 0 else 0.0
         return [Bound(current_a, "temperature", self._cell(row))]
 
-    def _past_rating(self, now: Live, rating_v: float) -> list[Bound]:
+    def _past_rating(self, row: int, past_v: float) -> Bound:
         """A reading past the rating cuts the limit at once, whether or not the filters believe it."""
-        row = now.voltage_v.argmax() if self._charging else now.voltage_v.argmin()
-        past_v = self._way * (rating_v - now.voltage_v[row])
-        if past_v <= 0:
-            return []
-        current_a, resistance_ohm = self._intake.screen.load_at_reading(int(row))
-        return [Bound(float(np.fmax(self._way * current_a - past_v / resistance_ohm, 0.0)), "voltage", self._cell(row))]
+        current_a, resistance_ohm = self._intake.screen.load_at_reading(row)
+        inside_a = self._way * current_a - past_v / max(resistance_ohm, 1e-12)
+        return Bound(inside_a if inside_a > 0 else 0.0, "voltage", self._cell(row))
 
     def _room_ah(self) -> tuple[float, int | None]:
         """The least charge that a cell can surely move before it leaves the SOC window."""
@@ -141,14 +128,6 @@ class Direction:
         room_ah = room.charge if self._charging else room.discharge
         row = room_ah.argmin()
         return max(float(room_ah[row]), 0.0), self._cell(row)
-
-    def _pulse_model(self) -> tuple[Floats, Floats]:
-        """The PNGV method's cell: its OCV, and one resistance for each horizon."""
-        estimator, model = self._estimator, self._estimator.model
-        soc, temperature_c = estimator.soc, estimator.temperature_c
-        pulses_ohm = [model.pulse_resistance_ohm(soc, temperature_c, each, self._charging) for each in self._horizons_s]
-        health = estimator.resistance_ohm / self._intake.nominal_resistance_ohm
-        return model.ocv_v(soc, temperature_c), np.array(pulses_ohm) * health
 
     def _ramped(self, bound: Bound, h: int, now_s: float) -> Bound:
         if self._last_a is None or not self._settings.ramp_s:

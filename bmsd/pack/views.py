@@ -10,6 +10,7 @@ from bmsd.estimate.batch import PEAK_HORIZON_S
 from bmsd.pack.headroom import OcvCurve, SocWindow, headroom_ah, pack_soc, usable_ah
 from bmsd.pack.intake import Intake
 from bmsd.pack.live import Live
+from bmsd.pack.outlook import SURVEY_EVERY_S
 from bmsd.pack.snapshot import CellsView, Initialisation, PackView, Status
 
 
@@ -23,13 +24,19 @@ class Viewer:
         sizes = intake.layout.module_sizes if sum(intake.layout.module_sizes) == intake.series else (intake.series,)
         self._module = np.repeat(np.arange(1, len(sizes) + 1), sizes)
         self._module.flags.writeable = False
+        self._peak_a, self._peak_s = np.full(intake.cells, math.nan), -math.inf
+
+    def _peak_discharge_a(self, now: Live) -> Floats:
+        estimator, lowest_v = self._intake.estimator, self._intake.model.ratings.voltage_min_v
+        recent = 0 <= now.now_s - self._peak_s < SURVEY_EVERY_S
+        if lowest_v is not None and now.fresh.any() and not recent:
+            self._peak_a = estimator.peak_current_a([PEAK_HORIZON_S], lowest_v, charging=False)[0]
+            self._peak_s = now.now_s if np.isfinite(self._peak_a).all() else -math.inf
+        return self._peak_a
 
     def cells(self, now: Live) -> CellsView:
         intake, estimator = self._intake, self._intake.estimator
         withdrawn = np.where(now.fresh, 0.0, math.nan)
-        peak_a: Floats | float = math.nan
-        if (lowest_v := intake.model.ratings.voltage_min_v) is not None and now.fresh.any():
-            peak_a = estimator.peak_current_a([PEAK_HORIZON_S], lowest_v, charging=False)[0]
         columns: dict[str, Any] = {
             "voltage_v": now.voltage_v,
             "temperature_c": now.temperature_c,
@@ -42,7 +49,7 @@ class Viewer:
             "capacity_fade": 1 - estimator.capacity_ah / intake.model.capacity_ah,
             # At a given voltage limit, peak power goes with the inverse of resistance.
             "power_fade": 1 - intake.nominal_resistance_ohm / estimator.resistance_ohm,
-            "peak_discharge_a": peak_a + withdrawn,
+            "peak_discharge_a": self._peak_discharge_a(now) + withdrawn,
             "stale": ~now.fresh,
         }
         if intake.cells < intake.series:
