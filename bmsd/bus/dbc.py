@@ -3,15 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-
-import cantools
-from cantools.database import can as dbc
+from typing import TYPE_CHECKING
 
 from bmsd.base.errors import InputError
 from bmsd.base.text import read_text
+from bmsd.bus import module_board
 from bmsd.bus.dbc_text import MessageText, split_messages
 from bmsd.bus.frames import MAX_BYTES
 from bmsd.bus.signal import Bits, Condition, Signal
+
+if TYPE_CHECKING:
+    from cantools.database import can as dbc
 
 
 @dataclass
@@ -21,6 +23,28 @@ class Database:
 
     def load(self, path: Path, bus: int = 0) -> None:
         self.parse(read_text(path), path.name, bus)
+
+    def add_bundled(self, series: int, bus: int = 0) -> None:
+        """What module boards send, straight from the tables that the bundled DBC is written from."""
+        for layout in module_board.INPUTS:
+            for index in range(layout.count(series)):
+                for each in layout.fields:
+                    number = index + 1 if each.cell is None else index * layout.cells + each.cell + 1
+                    if number > series:
+                        continue
+                    signal = Signal(
+                        each.name.format(n=number),
+                        layout.name.format(n=index + 1),
+                        layout.first_id + index,
+                        Bits(each.start, each.bits, signed=each.signed),
+                        each.scale,
+                        each.offset,
+                        each.unit,
+                        maximum=each.raw_range[1] * each.scale + each.offset,
+                        bus=bus,
+                        place="the bundled DBC",
+                    )
+                    self.signals.append(signal)
 
     def parse(self, text: str, name: str, bus: int = 0) -> None:
         messages, unreadable = split_messages(text)
@@ -37,20 +61,22 @@ class Database:
             self.warnings.append(problems[0] + (f" (and {len(problems) - 1} more faults)." if problems[1:] else "."))
 
 
-def _bits(signal: dbc.Signal) -> Bits:
+def _bits(signal: "dbc.Signal") -> Bits:
     return Bits(signal.start, signal.length, signal.byte_order == "big_endian", signal.is_signed, signal.is_float)
 
 
-def _parsed(message: MessageText) -> dict[str, dbc.Signal]:
+def _parsed(message: MessageText) -> dict[str, "dbc.Signal"]:
+    import cantools  # Slow to import, and the bundled DBC does without it.
+
     try:
         database = cantools.database.load_string(message.clean(), "dbc", strict=False, sort_signals=None)
     except (cantools.database.Error, RecursionError):
         return {}
-    assert isinstance(database, dbc.Database)
+    assert isinstance(database, cantools.database.Database)
     return {signal.name: signal for signal in database.messages[0].signals}
 
 
-def _selectors(signal: dbc.Signal, siblings: dict[str, dbc.Signal]) -> tuple[Condition, ...] | None:
+def _selectors(signal: "dbc.Signal", siblings: dict[str, "dbc.Signal"]) -> tuple[Condition, ...] | None:
     """None where the chain of multiplexers is broken."""
     chain: list[Condition] = []
     while signal.multiplexer_ids or signal.multiplexer_signal:

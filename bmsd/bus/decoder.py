@@ -51,6 +51,7 @@ class Decoder(Extractor):
         self.mapping = resolve(settings, series)
         if not self.mapping.channels["current"]:
             raise InputError(NO_CURRENT)
+        self.settings = settings
         self.layout = self.mapping.layout
         self.warnings = self.mapping.warnings
         super().__init__(self.mapping, len(settings.all_buses))

@@ -21,6 +21,7 @@ _log = logging.getLogger(__name__)
 BUFFER_FRAMES = 32_768
 """Four seconds of a full 1 Mbit/s bus, in 2.6 MB."""
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 3.0
+_NOT_TRIED = "is not open yet"
 _POLL_S = 0.1
 _GATHER_S = 0.005
 """A pause after a small batch, so that frames are handled many at a time. The system's queue holds far more."""
@@ -35,7 +36,7 @@ class Link:
         """`ids` are the wanted ids of each bus, as `Decoder.ids` gives them. `clock` stamps the frames."""
         self._settings, self._ids, self._clock = settings.all_buses, ids, clock
         self._buses: list[can.BusABC | None] = [None] * len(self._settings)
-        self._problems: list[str | None] = [f"{bus.label} is not open yet" for bus in self._settings]
+        self._problems: list[str | None] = [f"{bus.label} {_NOT_TRIED}" for bus in self._settings]
         self._lock = threading.Lock()
         self._chunks: deque[bytes] = deque()
         self._buffered = self._reported_drops = 0
@@ -57,6 +58,11 @@ class Link:
     @property
     def connected(self) -> bool:
         return self.problem is None
+
+    @property
+    def opening(self) -> bool:
+        """The first attempt to open a bus has not ended yet."""
+        return any(problem and problem.endswith(_NOT_TRIED) for problem in self._problems)
 
     @property
     def alive(self) -> bool:
@@ -133,7 +139,7 @@ class Link:
                         time.sleep(_GATHER_S)
                 self._threads[-1].join(timeout=5 * _SEND_TIMEOUT_S)
             except Exception as error:  # Drivers raise what they like, and none of it may end the reading.
-                problem = f"cannot read {settings.interface} {settings.label}: {error or type(error).__name__}"
+                problem = f"cannot read {settings.interface} {settings.label}: {str(error) or type(error).__name__}"
                 if problem != self._problems[number]:
                     _log.warning("%s. Trying again until it works.", problem.rstrip("."))
                 self._problems[number] = problem

@@ -92,7 +92,7 @@ def _database(settings: CanSettings, series: int) -> tuple[Database, bool]:
             if series > module_board.MAX_CELLS:
                 limit = f"the bundled DBC holds {module_board.MAX_CELLS:,} cells"
                 raise InputError(f"[pack] series is {series:,}, but {limit}. Set [can] dbc to a DBC of your own.")
-            database.parse(module_board.dbc_text(series, module_board.INPUTS), "the bundled DBC", number)
+            database.add_bundled(series, number)
             bundled = True
     return database, bundled
 

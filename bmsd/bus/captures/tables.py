@@ -1,0 +1,97 @@
+"""Captures in columns: SavvyCAN's CSV and python-can's, also after a spreadsheet has saved them."""
+
+import base64
+import csv
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+from bmsd.bus.captures.reading import Reading
+from bmsd.bus.frames import ERROR, EXTENDED, ID_MASK, MAX_BYTES, MAX_STANDARD_ID, REMOTE, pack_record
+
+_SAVVYCAN = ("timestamp", "id", "len", "d1")
+_PYTHON_CAN = ("timestamp", "arbitrationid", "extended", "remote", "error", "data")
+_TRUTH = dict.fromkeys(("true", "1", "wahr", "vrai", "verdadero", "vero", "waar", "yes"), True)
+_TRUTH |= dict.fromkeys(("false", "0", "falsch", "faux", "falso", "onwaar", "no"), False)
+_TIME = re.compile(r"-?\d+(?:[.,]\d*)?(?:e-\d+)?")
+
+
+@dataclass(frozen=True)
+class Header:
+    line: int
+    delimiter: str
+    columns: dict[str, int]
+
+
+def find_header(lines: list[str]) -> Header | None:
+    for number, line in enumerate(lines, 1):
+        for delimiter in ",;\t|":
+            names = [re.sub("[^a-z0-9]", "", name.lower()) for name in line.split(delimiter)]
+            if set(names) >= set(_SAVVYCAN) or set(names) >= set(_PYTHON_CAN):
+                return Header(number, delimiter, {name: names.index(name) for name in names})
+    return None
+
+
+def _time(text: str) -> float:
+    """A spreadsheet's 1.61E+15 has lost the time, and is refused."""
+    if not _TIME.fullmatch(text):
+        raise ValueError(text)
+    return float(text.replace(",", "."))
+
+
+def _id(text: str, extended: str) -> int:
+    number = int(text, 16)
+    if not 0 <= number <= ID_MASK | EXTENDED:
+        raise ValueError(text)
+    return number & ID_MASK | EXTENDED * (_TRUTH[extended.lower()] or number > MAX_STANDARD_ID)
+
+
+def _python_can(columns: dict[str, int], reading: Reading) -> Callable[[list[str]], bytes]:
+    places, channel = [columns[name] for name in _PYTHON_CAN], reading.channel(None)
+
+    def record(row: list[str]) -> bytes:
+        time, number, extended, remote, error, text = (row[place] for place in places)
+        data = base64.b64decode(text, validate=True)[:MAX_BYTES]
+        frame_id = _id(number, extended) | REMOTE * _TRUTH[remote.lower()] | ERROR * _TRUTH[error.lower()]
+        return pack_record(_time(time), frame_id, len(data), channel, data)
+
+    return record
+
+
+def _savvycan(columns: dict[str, int], reading: Reading, head: list[str]) -> Callable[[list[str]], bytes]:
+    time, number, length, first = (columns[name] for name in _SAVVYCAN)
+    extended, bus = columns.get("extended"), columns.get("bus")
+    places = [columns.get(f"d{n + 1}", first + n) for n in range(MAX_BYTES)]
+    # SavvyCAN writes whole microseconds. Other programs that write its format give seconds with a fraction.
+    unit_s = 1.0 if any(re.fullmatch(r"\d+[.,]\d*[1-9]\d*", stamp) for stamp in head) else 1e-6
+
+    def record(row: list[str]) -> bytes:
+        if not 0 <= (count := int(row[length])) <= MAX_BYTES:
+            raise ValueError(count)
+        data = bytes([int(row[place], 16) for place in places[:count]])
+        frame_id = _id(row[number], "0" if extended is None else row[extended])
+        channel = reading.channel(None if bus is None else row[bus])
+        return pack_record(_time(row[time]) * unit_s, frame_id, count, channel, data)
+
+    return record
+
+
+def _fields(line: str, delimiter: str) -> list[str]:
+    fields = next(csv.reader([line], delimiter=delimiter)) if '"' in line else line.split(delimiter)
+    return [field.strip() for field in fields]
+
+
+def read_table(lines: Iterable[str], header: Header, head: list[str], reading: Reading) -> Iterator[bytes]:
+    if "arbitrationid" in header.columns:
+        record = _python_can(header.columns, reading)
+    else:
+        place = header.columns["timestamp"]
+        stamps = [stamp for line in head for stamp in _fields(line, header.delimiter)[place : place + 1]]
+        record = _savvycan(header.columns, reading, stamps)
+    for number, line in enumerate(lines, 1):
+        if number > header.line:
+            try:
+                yield record(_fields(line, header.delimiter))
+            except (ValueError, LookupError, csv.Error):
+                if re.search(r"\w", line) and not find_header([line]):
+                    reading.skip(number, line)

@@ -1,0 +1,167 @@
+"""Put a survey into words: a table of the signals, and what is missing or implausible."""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from bmsd.base.arrays import Bools
+from bmsd.bus.frames import EXTENDED, id_text
+from bmsd.bus.mapping import PACK_WIDE, QUANTITIES
+from bmsd.bus.names import ranges, some
+from bmsd.bus.settings import CanSettings
+from bmsd.bus.survey import Survey
+
+_UNITS = {"voltage": "V", "current": "A", "temperature": "C", None: ""}
+_NOUNS = {"cell_voltage": "cell", "temperature": "sensor", "bleeding": "cell"}
+_SUM_TOLERANCE = 0.03
+_MAX_LISTED = 5
+
+
+class Finding(NamedTuple):
+    level: Literal["error", "warning"]
+    """An error keeps the daemon from estimating, or makes its estimates wrong."""
+    text: str
+
+
+def _number(value: float, quantity: str) -> str:
+    decimals = {"cell_voltage": 3, "temperature": 1, "current": 2, "pack_voltage": 1}.get(quantity, 0)
+    return "-" if np.isnan(value) else f"{value:.{decimals}f} {_UNITS[QUANTITIES[quantity]]}".strip()
+
+
+def table(survey: Survey) -> list[str]:
+    """A line for each signal that was heard."""
+    rows = [("", "signal", "id", "last", "lowest", "highest", "rate", "")]
+    period_s = survey.period_s
+    for quantity, numbers in survey.extractor.numbers.items():
+        for position, n in enumerate(numbers, 1):
+            if survey.readings[n]:
+                channel = survey.extractor.channels[n]
+                counts = {"implausible": survey.implausible[n], "flagged invalid": survey.invalid[n]}
+                rows.append(
+                    (
+                        quantity if quantity in PACK_WIDE else f"{quantity} {position}",
+                        channel.label,
+                        id_text(channel.frame_id),
+                        *(_number(each[n], quantity) for each in (survey.last, survey.lowest, survey.highest)),
+                        "once" if np.isnan(period_s[n]) else f"{1 / period_s[n]:.3g} Hz",
+                        ", ".join(f"{count} of {survey.readings[n]} {what}" for what, count in counts.items() if count),
+                    )
+                )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    form = "  ".join(f"{{:{align}{width}}}" for align, width in zip("<<<>>>><", widths, strict=True))
+    return [form.format(*row).rstrip() for row in rows] if rows[1:] else []
+
+
+def totals(survey: Survey) -> Iterator[str]:
+    for quantity in ("cell_voltage", "temperature"):
+        last = survey.last[survey.rows(quantity)]
+        if last.size:
+            live = last[np.isfinite(last)]
+            line = f"{live.size} of {last.size} {'cells' if quantity == 'cell_voltage' else 'temperatures'} live"
+            if live.size:
+                line += f", {_number(live.min(), quantity)} to {_number(live.max(), quantity)}"
+                line += f", {live.sum():.1f} V in sum" if quantity == "cell_voltage" else ""
+            yield line
+    if survey.sign_is_right:
+        yield "The current's sign agrees with the voltages."
+    elif survey.sign_is_right is None and survey.readings[survey.rows("current")].any():
+        yield "The current's sign is unconfirmed: check again while the load changes. Discharge must show as positive."
+
+
+def _named(survey: Survey, quantity: str, chosen: Bools) -> str:
+    rows = np.flatnonzero(chosen).tolist()
+    labels = some((survey.mapping.channels[quantity][row].label for row in rows), 4)
+    if quantity in PACK_WIDE:
+        return f"{quantity} ({labels})"
+    return f"{quantity} of {_NOUNS[quantity]}{'s' * (len(rows) > 1)} {ranges(row + 1 for row in rows)} ({labels})"
+
+
+def _why_missing(survey: Survey, quantity: str, missing: Bools) -> str:
+    channels = [survey.mapping.channels[quantity][row] for row in np.flatnonzero(missing)]
+    ids = sorted({channel.frame_id for channel in channels})
+    if not (present := [channel for channel in channels if channel.frame_id in survey.lengths]):
+        if any(each ^ EXTENDED in survey.lengths for each in ids):
+            return f"{some(map(id_text, ids))} comes with the other length of id (11 or 29 bits): correct the DBC."
+        return f"No frame has the id {some(map(id_text, ids))}."
+    channel = present[0]
+    if (length := max(survey.lengths[channel.frame_id])) < channel.bits.bytes_needed:
+        return f"{id_text(channel.frame_id)} has {length} bytes, but {channel.label} needs {channel.bits.bytes_needed}."
+    return f"{id_text(channel.frame_id)} arrives, but never with the multiplexer or index of {channel.label}."
+
+
+def _about(survey: Survey, quantity: str, stale_after_s: float) -> Iterator[Finding]:
+    rows = survey.rows(quantity)
+    readings, implausible = survey.readings[rows], survey.implausible[rows]
+    valid = readings - survey.invalid[rows]
+    needed = quantity in ("current", "cell_voltage" if survey.mapping.layout.cell_voltages else "pack_voltage")
+    level: Literal["error", "warning"] = "error" if needed else "warning"
+    cure = " If they are not fitted, leave them out with count or exclude." * (quantity in _NOUNS)
+    missing = readings == 0
+    unused = missing.all() and quantity in survey.mapping.optional
+    if missing.any() and not unused and (quantity not in PACK_WIDE or missing.all()):
+        why = _why_missing(survey, quantity, missing)
+        yield Finding(level, f"missing: {_named(survey, quantity, missing)}. {why}{cure}")
+    if (never := ~missing & (valid == 0)).any():
+        check = "Check the polarity in valid_if, and not_available."
+        yield Finding(level, f"always flagged invalid: {_named(survey, quantity, never)}. {check}{cure}")
+    low, high = survey.low[rows], survey.high[rows]
+    odd = np.where(survey.lowest[rows] < low, survey.lowest[rows], survey.highest[rows])
+    if (always := (implausible > 0) & (implausible == valid)).any():
+        row = int(always.argmax())
+        yield Finding(
+            "warning" if quantity == "temperature" and not always.all() else "error",
+            f"implausible: {_named(survey, quantity, always)} reads {_number(odd[row], quantity)}, outside"
+            f" {low[row]:.4g} to {_number(high[row], quantity)}. Check its unit, scale and offset, and that [pack]"
+            f" describes this pack.{cure}",
+        )
+    sometimes = np.flatnonzero((implausible > 0) & ~always)
+    for row in sometimes[:_MAX_LISTED].tolist():
+        yield Finding(
+            "warning",
+            f"false reading: {_named(survey, quantity, np.arange(len(odd)) == row)} reads"
+            f" {_number(odd[row], quantity)}, and is implausible in {implausible[row]} of {readings[row]} frames. If"
+            " that stands for no reading, give its raw value as not_available.",
+        )
+    if sometimes[_MAX_LISTED:].size:
+        yield Finding("warning", f"{quantity} has false readings in {sometimes[_MAX_LISTED:].size} more signals.")
+    period_s = survey.period_s[rows]
+    if quantity not in PACK_WIDE[1:] and (slow := period_s > stale_after_s).any():
+        yield Finding(
+            "warning",
+            f"slow: {_named(survey, quantity, slow)} comes every {period_s[slow].max():.3g} s on average, but is stale"
+            f" after {stale_after_s:g} s. Unless the bus slept meanwhile, raise [can] stale_after_s.",
+        )
+
+
+def findings(survey: Survey, settings: CanSettings) -> Iterator[Finding]:
+    if not survey.readings.any():
+        seen = f" The ids seen are {some(map(id_text, sorted(survey.lengths)), 10)}." if survey.lengths else ""
+        wanted = some(map(id_text, sorted(frozenset().union(*survey.extractor.ids))))
+        yield Finding("error", f"no mapped frame ({wanted}) came.{seen} Check the bus, its bitrate and the DBC.")
+        return
+    for quantity in QUANTITIES:
+        yield from _about(survey, quantity, settings.stale_after_s)
+    plain = {channel.frame_id for channel in survey.extractor.channels if not channel.selectors}
+    if shared := sorted(each for each in plain if len(survey.lengths.get(each, ())) > 1):
+        yield Finding(
+            "warning",
+            f"frames of {some(map(id_text, shared))} differ in length, so several boards may share an id and their"
+            " cells be mixed up. Give each board its own ids or its own bus.",
+        )
+    if survey.extractor.errors:
+        yield Finding("warning", f"{survey.extractor.errors:,} frames were too short for a mapped signal.")
+    cells_v, pack_v = survey.last[survey.rows("cell_voltage")], survey.last[survey.rows("pack_voltage")]
+    if cells_v.size and pack_v.size and abs(pack_v[0] - cells_v.sum()) > _SUM_TOLERANCE * cells_v.sum():
+        yield Finding(
+            "warning",
+            f"pack_voltage is {pack_v[0]:.1f} V, but the cells add up to {cells_v.sum():.1f} V. Check series, or leave"
+            " pack_voltage out.",
+        )
+    if survey.sign_is_right is False:
+        other = "charge" if settings.signals.current_positive == "discharge" else "discharge"
+        yield Finding(
+            "error",
+            f"the current's sign is wrong: the voltage rose with discharge at {survey.steps_against} of"
+            f' {survey.steps_against + survey.steps_with} steps. Set [can.signals] current_positive = "{other}".',
+        )

@@ -1,0 +1,119 @@
+"""`bmsd check`: validate a config, and try its mapping on a capture or the live bus."""
+
+import math
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bmsd.base.errors import InputError
+from bmsd.cli.replay import CAPTURE_HELP, progress_bar
+
+if TYPE_CHECKING:
+    from bmsd.bus.survey import Survey
+    from bmsd.config import Config
+
+_DRAIN_S = 2.0
+_OPEN_WITHIN_S = 10.0
+
+
+def command(
+    config: Annotated[Path, typer.Option(help="The pack's config.", metavar="FILE")],
+    capture: Annotated[Path | None, typer.Argument(help=CAPTURE_HELP, metavar="[CAPTURE]")] = None,
+    listen: Annotated[
+        float | None, typer.Option(help="Read the live bus for so long. No frame is sent.", metavar="SECONDS")
+    ] = None,
+) -> None:
+    """Validate a config. With a capture or --listen, show each signal and what is missing or implausible."""
+    if listen is not None and (capture is not None or not 0 < listen < math.inf):
+        raise InputError("give either a capture, or --listen with a number of seconds above 0.")
+
+    from bmsd.bus.findings import Finding, findings, table, totals
+    from bmsd.bus.mapping import NO_CURRENT, resolve
+    from bmsd.bus.names import some
+    from bmsd.bus.survey import Survey
+    from bmsd.config import load_config
+
+    settings = load_config(config)
+    model, pack = settings.model(), settings.pack
+    mapping = resolve(settings.can, pack.series)
+    found = [Finding("warning", text) for text in mapping.warnings]
+    found += [Finding("error", text) for text in _refusals(settings)]
+    if not mapping.channels["current"]:
+        found.append(Finding("error", NO_CURRENT))
+    print(f"{pack.name}: {pack.series}s{pack.parallel}p of {pack.cell}, {model.capacity_ah:.4g} Ah")
+    for quantity, channels in mapping.channels.items():
+        if channels:
+            print(f"  {quantity:13}{len(channels):5}  {some((channel.label for channel in channels), 4)}")
+    if capture is not None or listen is not None:
+        survey = Survey(mapping, len(settings.can.all_buses), model, pack.series)
+        warnings = _read(capture, settings, survey) if capture else _listen(listen or 0, settings, survey)
+        print("", *table(survey), "", *totals(survey), sep="\n")
+        found += [*(Finding("warning", text) for text in warnings), *findings(survey, settings.can)]
+    sys.stdout.flush()
+    for text in (finding.text for finding in found if finding.level == "warning"):
+        print(f"warning: {text}", file=sys.stderr)
+    if errors := [finding.text for finding in found if finding.level == "error"]:
+        raise InputError("\nerror: ".join(errors))
+    print(f"{config} is valid.")
+
+
+def _refusals(settings: "Config") -> list[str]:
+    """What `run` would refuse, beyond the mapping. Neither the network nor the store is touched."""
+    from bmsd.serve import Health, Hub
+
+    def mqtt() -> None:
+        if settings.mqtt is not None:
+            from bmsd.serve.mqtt import MqttPublisher
+
+            MqttPublisher(settings.mqtt, Hub(settings.pack.name, settings.pack.series), Health())
+
+    refusals = []
+    for vet in (settings.rated_model, settings.http.read_token, mqtt):
+        try:
+            vet()
+        except InputError as error:
+            refusals.append(str(error))
+    return refusals
+
+
+def _error_frames(count: int) -> list[str]:
+    return [f"{count:,} error frames. Check the bitrate, the termination and the wiring."] if count else []
+
+
+def _read(path: Path, settings: "Config", survey: "Survey") -> list[str]:
+    from bmsd.bus import read_capture
+
+    capture = read_capture(path, settings.can, survey.extractor.ids)
+    with progress_bar(capture) as show_progress:
+        for frames in capture:
+            survey.add(frames)
+            show_progress()
+    return capture.warnings + _error_frames(capture.error_frames)
+
+
+def _listen(seconds: float, settings: "Config", survey: "Survey") -> list[str]:
+    import logging
+
+    from bmsd.bus import Link
+
+    for name in ("bmsd.bus", "can"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)  # The link's problem is reported once, below.
+    print(f"Listening for {seconds:g} s ...", file=sys.stderr)
+    with Link(settings.can, survey.extractor.ids) as link:
+        patience_s = time.monotonic() + _OPEN_WITHIN_S
+        while link.opening and time.monotonic() < patience_s:
+            time.sleep(0.02)
+        if link.problem:
+            raise InputError(
+                f"{link.problem.rstrip('.')}. Check interface and channel under [can], and that the bus is up"
+                " (for SocketCAN: `ip link set can0 up type can bitrate 500000`)."
+            )
+        end_s = time.monotonic() + seconds
+        while (left_s := end_s - time.monotonic()) > 0:
+            time.sleep(min(left_s, _DRAIN_S))
+            survey.add(link.drain())
+        lost = [f"the bus was lost meanwhile. {link.problem or ''}"] if link.reopens or link.problem else []
+    return lost + _error_frames(link.error_frames)
