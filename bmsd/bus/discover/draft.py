@@ -1,0 +1,175 @@
+"""Write the config that `bmsd init` found, with its reasons."""
+
+import json
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from bmsd.base.errors import InputError
+from bmsd.bus.discover import words as w
+from bmsd.bus.discover.choose import Choice, Chooser
+from bmsd.bus.discover.details import Details, details_of
+from bmsd.bus.discover.families import Family
+from bmsd.bus.discover.patterns import patterns_for
+from bmsd.bus.mapping import QUANTITIES
+from bmsd.bus.names import Catalogue
+from bmsd.bus.signal import Signal
+
+_MAX_PASSED_OVER = 5
+_WIDTH = 110
+
+
+@dataclass
+class Draft:
+    lines: list[str] = field(default_factory=list)
+    chosen: list[str] = field(default_factory=list)
+    passed_over: list[str] = field(default_factory=list)
+    to_do: list[str] = field(default_factory=list)
+
+    @property
+    def text(self) -> str:
+        return "\n".join(self.lines) + "\n"
+
+    def comment(self, text: str) -> None:
+        printable = "".join(letter if letter.isprintable() else " " for letter in text)
+        self.lines += textwrap.wrap(printable, _WIDTH, initial_indent="# ", subsequent_indent="#   ")
+
+    def set(self, key: str, value: object, question: str | None = None) -> None:
+        if question:
+            self._ask(key, question)
+        self.lines.append(f"{key} = {_toml(value)}")
+
+    def leave_open(self, key: str, example: object, question: str) -> None:
+        self._ask(key, question)
+        self.lines.append(f"# {key} = {_toml(example)}")
+
+    def _ask(self, key: str, question: str) -> None:
+        self.to_do.append(f"{key}: {question}")
+        self.comment(f"TODO: {question}.")
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_toml(key)} = {_toml(each)}" for key, each in value.items()) + " }"
+    if isinstance(value, list) and len(json.dumps(value)) > _WIDTH - 20:
+        return "[\n" + "".join(f"    {_toml(each)},\n" for each in value) + "]"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _one_or_list(items: Sequence[str]) -> object:
+    return items[0] if len(items) == 1 else list(items)
+
+
+def draft_config(signals: Sequence[Signal], dbc: Sequence[str], name: str, cell: str | None) -> Draft:
+    """`dbc` and `cell` are as the config is to name them."""
+    catalogue, found, draft = Catalogue(signals), Chooser(signals), Draft()
+    cells = found.cells.family
+    if cells is None and found.pack_voltage.family is None:
+        near = "".join(f" Passed over: {family} ({why})." for family, why in found.cells.passed_over[:2])
+        raise InputError(
+            f"found no cell voltages in {', '.join(dbc)}: no set of signals is in volts and named like cells.{near}"
+            " Give the battery's DBC too (--dbc may be repeated), or write [can.signals] by hand (docs/can.md)."
+        )
+    details = details_of(catalogue, cells, "voltage") if cells else Details()
+    series = len(cells) if cells and not details.indexed else None
+    draft.comment("Drafted by `bmsd init`. Settle each TODO, then try it: `bmsd check CAPTURE --config THIS_FILE`.")
+    _pack_and_bus(draft, name, cell, series, dbc)
+    draft.lines += ["", "[can.signals]"]
+    if cells:
+        _quantity(draft, catalogue, "cell_voltage", found.cells, details)
+        draft.comment('If fewer are fitted, lower series and write cell_voltage = { signals = "...", count = N }.')
+    else:
+        draft.comment("The DBC has no cell voltages, so bmsd estimates the average cell from the total.")
+        _quantity(draft, catalogue, "pack_voltage", found.pack_voltage)
+    draft.lines.append("")
+    _temperatures(draft, catalogue, found, series)
+    draft.lines.append("")
+    if found.current.family:
+        _quantity(draft, catalogue, "current", found.current)
+    else:
+        _passed_over(draft, "current", found.current)
+        question = "the DBC has no pack current, and bmsd needs one; add your sensor's DBC to dbc and name its signal"
+        draft.leave_open("current", "PackCurrent", question)
+    draft.set("current_positive", "discharge", 'a DBC does not give the sign; "charge" if charging reads positive')
+    if cells and found.pack_voltage.family:
+        draft.lines.append("")
+        draft.comment("Optional, to compare with the cells' sum. Enable it if `bmsd check` shows it to be right:")
+        draft.lines.append(f"# pack_voltage = {_toml(patterns_for(catalogue, found.pack_voltage.family.signals)[0])}")
+    draft.lines += ["", "[http]", "port = 8080", "", "# [mqtt]", '# url = "mqtt://127.0.0.1:1883"']
+    return draft
+
+
+def _pack_and_bus(draft: Draft, name: str, cell: str | None, series: int | None, dbc: Sequence[str]) -> None:
+    draft.lines += ["", "[pack]"]
+    draft.set("name", name)
+    if cell is None:
+        draft.leave_open("cell", "cell.toml", "a model file from `bmsd fit`, or a bundled cell from `bmsd cells`")
+    else:
+        draft.set("cell", cell)
+    if series is None:
+        draft.leave_open("series", 96, "the number of cells in series, which this DBC does not tell")
+    else:
+        draft.set("series", series)
+    draft.set("parallel", 1, "the number of cells in parallel")
+    draft.lines += ["", "[can]"]
+    draft.set("interface", "socketcan")
+    draft.set("channel", "can0", "your adapter's interface, channel and bitrate")
+    draft.set("bitrate", 500_000)
+    draft.set("dbc", _one_or_list(dbc))
+    draft.comment("Make this longer than two periods of the slowest signal; `bmsd check` shows their rates.")
+    draft.set("stale_after_s", 5)
+
+
+def _temperatures(draft: Draft, catalogue: Catalogue, found: Chooser, series: int | None) -> None:
+    if found.temperatures.family:
+        _quantity(draft, catalogue, "temperature", found.temperatures)
+        draft.comment('They are spread evenly over the cells. Else: temperature_cells = ["1-12", "13-24", ...]')
+    elif found.extremes:
+        family = Family(found.extremes)
+        others = [each for each in found.temperatures.passed_over if each[0].signals[0] not in found.extremes]
+        note = "The DBC has no single sensors, so the pack's extremes stand for every cell."
+        _quantity(draft, catalogue, "temperature", Choice(family, others), Details(notes=[note]))
+        if series and len(family) > 1:
+            draft.set("temperature_cells", [f"1-{series}"] * len(family))
+    else:
+        _passed_over(draft, "temperature", found.temperatures)
+        draft.leave_open("temperature", "Temp_*", "no cell temperature was found; name it if there is one")
+
+
+def _passed_over(draft: Draft, key: str, choice: Choice) -> None:
+    texts = [f"{family} ({why})" for family, why in choice.passed_over[:_MAX_PASSED_OVER]]
+    if more := len(choice.passed_over) - len(texts):
+        texts.append(f"and {more} more")
+    for text in texts:
+        draft.passed_over.append(f"{key}: {text}")
+        draft.comment(f"Passed over: {text}")
+
+
+def _quantity(draft: Draft, catalogue: Catalogue, key: str, choice: Choice, details: Details | None = None) -> None:
+    family, dimension = choice.family, QUANTITIES[key]
+    assert family is not None and dimension is not None
+    details = details or (Details() if key == "pack_voltage" else details_of(catalogue, family, dimension))
+    draft.chosen += [f"{key}: {family}", *(f"{key}: {note}" for note in details.notes)]
+    for text in (f"Chosen: {family}", *details.notes):
+        draft.comment(text)
+    _passed_over(draft, key, choice)
+    patterns = _one_or_list(patterns_for(catalogue, family.signals))
+    if key == "temperature" and details.indexed:
+        details.open_keys["count"] = len(family), "the number of sensors"
+    if key == "cell_voltage" and (twin := _twin(family, choice)):
+        draft.set(f"{key}.signals", patterns, f"if {twin} are further cells of the same string, list them too")
+    else:
+        draft.set(f"{key}.signals" if details.keys or details.open_keys else key, patterns)
+    for name, value in details.keys.items():
+        draft.set(f"{key}.{name}", value)
+    for name, (example, question) in details.open_keys.items():
+        draft.leave_open(f"{key}.{name}", example, question)
+
+
+def _twin(family: Family, choice: Choice) -> Family | None:
+    """A set that nothing marks as a copy, such as Rear_Cell_1 beside Front_Cell_1."""
+    for other, _ in choice.passed_over:
+        marked = (other.words | other.message_words) & (w.LOOK_ALIKES.keys() | w.NOT_A_CELL_VOLTAGE)
+        if len(other) > 2 and other.encoding == family.encoding and not marked and other.words != family.words:
+            return other
+    return None
