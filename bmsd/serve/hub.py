@@ -3,11 +3,10 @@
 import time
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 from bmsd.pack.snapshot import Snapshot
 from bmsd.serve import blank
-from bmsd.serve.render import PARTS, cell_columns, cell_rows, document, encode
+from bmsd.serve.render import PARTS, Columns, cell_columns, document, encode, rows
 
 
 class View:
@@ -18,12 +17,12 @@ class View:
         self._json: dict[str, bytes] = {}
 
     @cached_property
-    def columns(self) -> dict[str, list[Any]]:
+    def columns(self) -> Columns:
         return cell_columns(self.snapshot.cells)
 
     def json(self, part: str) -> bytes:
         if part not in self._json:
-            self._json[part] = encode(cell_rows(self.columns) if part == "cells" else document(self.snapshot, part))
+            self._json[part] = encode(rows(self.columns) if part == "cells" else document(self.snapshot, part))
         return self._json[part]
 
     @cached_property

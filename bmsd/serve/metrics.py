@@ -6,14 +6,15 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, get_args
 
+import numpy as np
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, Metric
 
 from bmsd import __version__
 from bmsd.pack.snapshot import Severity, Snapshot, Status
 from bmsd.serve.health import TICK_BUCKETS_S, Durations, Health
 from bmsd.serve.hub import Hub, View
-from bmsd.serve.render import encode, plain
+from bmsd.serve.render import column, encode, plain
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _SECONDS_PER_HOUR = 3600
@@ -25,9 +26,9 @@ class _Gauge(NamedTuple):
     help: str
     scale: int = 1
 
-    def value(self, shown: Any) -> Any:
-        """From the value that REST shows, so that the two agree to the last digit."""
-        return shown if shown is None or self.scale == 1 else round(shown * self.scale, 4)
+    def scaled(self, shown: list[Any]) -> list[Any]:
+        """From the values that REST shows, so that the two agree to the last digit."""
+        return shown if self.scale == 1 else column(np.array(shown, float) * self.scale)
 
 
 _CELL = (
@@ -85,93 +86,93 @@ class _Families(NamedTuple):
 
 
 class Metrics:
-    """The text of `/metrics`. The part that comes from a snapshot is rendered once for it."""
+    """The text of `/metrics`. The part that comes from a snapshot is rendered once for it.
+
+    prometheus_client writes the counters, the histograms and the process's figures. The gauges are written here,
+    because it escapes and sorts the labels of every sample anew, which for a thousand cells takes longer than a tick
+    may wait. Of our labels, only the pack's name needs escaping.
+    """
 
     def __init__(self, hub: Hub, health: Health) -> None:
         self._hub = hub
         self._health = health
         self._process = ProcessCollector(registry=CollectorRegistry())
         self._rendered: tuple[View | None, bytes] = (None, b"")
-        # prometheus_client escapes and sorts the labels of every sample anew, which for a thousand cells takes
-        # longer than a tick may wait. So it writes the cells' lines once, and a scrape only adds the values.
-        self._cell_lines = [self._lines_without_values(gauge) for gauge in _CELL]
+        name = hub.name.replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n")
+        self._pack_label = f'pack="{name}"'
+        self._cell_labels = [f',cell="{row + 1}"' for row in range(hub.series)]
 
     def render(self) -> bytes:
         view = self._hub.view()
         if self._rendered[0] is not view:
-            self._rendered = (view, self._cells(view) + generate_latest(_Families(self._pack(view.snapshot))))
-        return self._rendered[1] + generate_latest(_Families([*self._daemon(), *self._process.collect()]))
+            parts = self._cells(view), self._pack(view.snapshot), self._decisions(view.snapshot)
+            self._rendered = (view, "".join(itertools.chain(*parts)).encode())
+        totals = generate_latest(_Families([*self._totals(), *self._process.collect()]))
+        return b"".join([self._rendered[1], "".join(self._daemon()).encode(), totals])
 
-    def _lines_without_values(self, gauge: _Gauge) -> tuple[str, list[str]]:
-        family = self._labelled(gauge.name, gauge.help, ["cell"], [([1], 0)])
-        *header, sample, _ = generate_latest(_Families([family])).decode().split("\n")
-        before, _, after = sample.rpartition(" ")[0].partition('cell="1"')
-        return "\n".join([*header, ""]), [f'{before}cell="{row + 1}"{after} ' for row in range(self._hub.series)]
+    def _family(self, name: str, text: str, labels: Iterable[str], values: list[Any]) -> str:
+        """Each of `labels` is the text that follows the pack's label, from its comma on."""
+        start = f"bmsd_{name}{{{self._pack_label}"
+        # A list is written as JSON many times faster than its floats are one by one.
+        numbers = encode(values).decode()[1:-1].replace("true", "1").replace("false", "0").split(",")
+        lines = [
+            f"{start}{each}}} {number}\n" for each, number in zip(labels, numbers, strict=False) if number != "null"
+        ]
+        return f"# HELP bmsd_{name} {text}\n# TYPE bmsd_{name} gauge\n{''.join(lines)}"
 
-    def _cells(self, view: View) -> bytes:
-        text = []
-        for gauge, (header, starts) in zip(_CELL, self._cell_lines, strict=True):
-            # A list is written as JSON many times faster than its floats are one by one.
-            values = view.columns[gauge.field]
-            if gauge.field == "stale":
-                values = list(map(int, values))
-            elif gauge.scale != 1:
-                values = list(map(gauge.value, values))
-            numbers = encode(values).decode()[1:-1].split(",")
-            text.append(header)
-            text += [f"{start}{number}\n" for start, number in zip(starts, numbers, strict=True) if number != "null"]
-        return "".join(text).encode()
+    def _gauge(self, name: str, text: str, value: float | None) -> str:
+        return self._family(name, text, [""], [value])
 
-    def _labelled(
-        self, name: str, text: str, labels: list[str], samples: Iterable[tuple[list[Any], float | None]]
-    ) -> Metric:
-        family = GaugeMetricFamily(f"bmsd_{name}", text, labels=["pack", *labels])
-        for values, value in samples:
-            if value is not None:
-                family.add_metric([self._hub.name, *("" if each is None else str(each) for each in values)], value)
-        return family
+    def _fields(self, gauge: _Gauge, labels: Iterable[str], shown: list[Any]) -> str:
+        return self._family(gauge.name, gauge.help, labels, gauge.scaled(shown))
 
-    def _gauge(self, name: str, text: str, value: float | None) -> Metric:
-        return self._labelled(name, text, [], [([], value)])
+    def _cells(self, view: View) -> Iterator[str]:
+        for gauge in _CELL:
+            yield self._fields(gauge, self._cell_labels, view.columns[gauge.field])
 
-    def _pack(self, snapshot: Snapshot) -> Iterator[Metric]:
-        pack = snapshot.pack
-        statuses = (([status], status == pack.status) for status in get_args(Status))
-        yield self._labelled("pack_status", "1 for the present status.", ["status"], statuses)
+    def _pack(self, snapshot: Snapshot) -> Iterator[str]:
+        pack, statuses = snapshot.pack, get_args(Status)
+        labels = [f',status="{each}"' for each in statuses]
+        yield self._family(
+            "pack_status", "1 for the present status.", labels, [each == pack.status for each in statuses]
+        )
         yield self._gauge("ready", "1 while the estimates are fresh.", snapshot.ready)
         for gauge in _PACK:
-            yield self._gauge(gauge.name, gauge.help, gauge.value(plain(getattr(pack, gauge.field))))
+            yield self._fields(gauge, [""], [plain(getattr(pack, gauge.field))])
+
+    def _decisions(self, snapshot: Snapshot) -> Iterator[str]:
+        limits = list(itertools.product(("discharge", "charge"), snapshot.limits))
+        labels = [f',direction="{direction}",horizon_s="{limit.horizon_s:g}"' for direction, limit in limits]
         for gauge in _LIMIT:
-            limits = (
-                ([direction, f"{limit.horizon_s:g}"], plain(getattr(limit, f"{direction}_{gauge.field}")))
-                for limit in snapshot.limits
-                for direction in ("discharge", "charge")
-            )
-            yield self._labelled(gauge.name, gauge.help, ["direction", "horizon_s"], limits)
+            shown = [plain(getattr(limit, f"{direction}_{gauge.field}")) for direction, limit in limits]
+            yield self._fields(gauge, labels, shown)
 
+        targets = snapshot.equalization.targets
         yield self._gauge("equalization_active", "1 while there are targets.", snapshot.equalization.active)
-        targets = (
-            ([each.cell, each.action], _TARGET.value(plain(each.charge_ah))) for each in snapshot.equalization.targets
-        )
-        yield self._labelled(_TARGET.name, _TARGET.help, ["cell", "action"], targets)
+        labels = [f',cell="{each.cell}",action="{each.action}"' for each in targets]
+        yield self._fields(_TARGET, labels, column(np.array([each.charge_ah for each in targets])))
 
-        raised = Counter(fault.severity for fault in snapshot.faults)
-        counts = (([severity], raised[severity]) for severity in get_args(Severity))
-        yield self._labelled("faults", "Number of raised faults.", ["severity"], counts)
+        raised, severities = Counter(fault.severity for fault in snapshot.faults), get_args(Severity)
+        labels = [f',severity="{each}"' for each in severities]
+        yield self._family("faults", "Number of raised faults.", labels, [raised[each] for each in severities])
         # Two sensors can raise one code with no cell, and Prometheus refuses a series that comes twice.
-        distinct = dict.fromkeys((fault.code, fault.severity, fault.cell) for fault in snapshot.faults)
-        faults = ((list(labels), 1) for labels in distinct)
-        yield self._labelled("fault_active", "1 for each raised fault.", ["code", "severity", "cell"], faults)
+        distinct = dict.fromkeys(
+            f',code="{each.code}",severity="{each.severity}",cell="{each.cell or ""}"' for each in snapshot.faults
+        )
+        yield self._family("fault_active", "1 for each raised fault.", distinct, [1] * len(distinct))
 
-    def _daemon(self) -> Iterator[Metric]:
+    def _daemon(self) -> Iterator[str]:
         health = self._health
-        yield self._labelled("build_info", "Always 1.", ["version"], [([__version__], 1)])
+        yield self._family("build_info", "Always 1.", [f',version="{__version__}"'], [1])
         yield self._gauge("ticking", "1 while the loop is ticking.", self._hub.ticking)
         yield self._gauge("can_up", "1 while the bus is open.", health.bus_up)
         yield self._gauge("store_up", "1 while the store can be written.", health.store_up)
         yield self._gauge("mqtt_connected", "1 while the broker is connected.", health.mqtt_connected)
         age_s = None if health.last_save_s is None else round(time.monotonic() - health.last_save_s, 3)
         yield self._gauge("store_last_save_age_seconds", "Time since the last checkpoint was saved.", age_s)
+
+    def _totals(self) -> Iterator[Metric]:
+        health = self._health
         for name, field, text in _COUNTERS:
             counter = CounterMetricFamily(f"bmsd_{name}", text, labels=["pack"])
             counter.add_metric([self._hub.name], getattr(health, field))

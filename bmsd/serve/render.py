@@ -1,15 +1,23 @@
 """A snapshot as the JSON documents that REST, MQTT and `replay --json` share."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
+from operator import attrgetter
+from types import NoneType
 from typing import Any
 
 import numpy as np
 import pydantic_core
+from numpy.typing import NDArray
 
 from bmsd.pack.snapshot import CellsView, Snapshot
 
 PARTS = ("pack", "cells", "limits", "equalization", "faults")
+# Up to so many values, NumPy costs more than it saves.
+_FEW = 8
+
+Columns = dict[str, list[Any]]
 
 
 def decimals(name: str) -> int:
@@ -23,36 +31,52 @@ def plain(value: Any, name: str = "") -> Any:
         value = value.item()
     if isinstance(value, float):
         return round(value, decimals(name)) + 0.0 if math.isfinite(value) else None  # adding 0.0 turns -0.0 into 0.0
-    if isinstance(value, tuple | list):
-        return [plain(each, name) for each in value]
+    if isinstance(value, tuple):
+        return rows(record_columns(value))
     if is_dataclass(value):
         return {each.name: plain(getattr(value, each.name), each.name) for each in fields(value)}
     return value
 
 
-def cell_columns(cells: CellsView) -> dict[str, list[Any]]:
-    """`plain` for every cell, a column at a time."""
-    columns: dict[str, list[Any]] = {"cell": list(range(1, len(cells.stale) + 1))}
-    for each in fields(cells):
-        values = getattr(cells, each.name)
-        if values.dtype.kind == "f":
-            with np.errstate(over="ignore"):
-                values = values.round(decimals(each.name)) + 0.0
-            known = np.isfinite(values)
-            if not known.all():
-                values = np.where(known, values, None)
-        columns[each.name] = values.tolist()
+def column(values: NDArray[Any], name: str = "") -> list[Any]:
+    """`plain` for a whole array."""
+    if values.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            values = values.round(decimals(name)) + 0.0
+        known = np.isfinite(values)
+        if not known.all():
+            values = values.astype(object)
+            values[~known] = None
+    return values.tolist()  # type: ignore[no-any-return]
+
+
+def cell_columns(cells: CellsView) -> Columns:
+    numbers = {"cell": list(range(1, len(cells.stale) + 1))}
+    return numbers | {each.name: column(getattr(cells, each.name), each.name) for each in fields(cells)}
+
+
+def record_columns(records: Sequence[Any]) -> Columns:
+    """`plain` for dataclasses of one kind, a field at a time: there can be a target or a fault for every cell."""
+    columns = {}
+    for each in fields(records[0]) if records else ():
+        values = list(map(attrgetter(each.name), records))
+        kinds = set(map(type, values))
+        if len(values) > _FEW and kinds <= {float, np.float64, NoneType}:
+            values = column(np.array(values, float), each.name)
+        elif not kinds <= {str, int, bool, NoneType}:
+            values = [plain(value, each.name) for value in values]
+        columns[each.name] = values
     return columns
 
 
-def cell_rows(columns: dict[str, list[Any]]) -> list[dict[str, Any]]:
+def rows(columns: Columns) -> list[dict[str, Any]]:
     names = tuple(columns)
     return [dict(zip(names, row, strict=False)) for row in zip(*columns.values(), strict=True)]
 
 
 def document(snapshot: Snapshot, part: str) -> Any:
     if part == "cells":
-        return cell_rows(cell_columns(snapshot.cells))
+        return rows(cell_columns(snapshot.cells))
     if part == "pack":
         return {**plain(snapshot.pack), "time": plain(snapshot.time)}
     return plain(getattr(snapshot, part))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from bmsd.base.errors import InputError
+from bmsd.pack.snapshot import Equalization, Target
 from bmsd.serve import Health, HttpSettings, Hub, documents
 from bmsd.serve.http import HttpServer
 from tests.support.serving import HandClock, client, hub_showing
@@ -100,6 +101,18 @@ def test_what_is_not_finite_is_null_and_a_tiny_resistance_keeps_its_digits():
     assert (shown["pack"]["soc"], shown["pack"]["power_w"]) == (None, None)
     assert [each["soc"] for each in shown["cells"]] == [None, None, None, 0.5]
     assert shown["cells"][0]["resistance_ohm"] == 1.234e-4
+
+
+def test_many_targets_are_written_like_a_few():
+    targets = [
+        Target(cell, "buck", np.float64(1 / 3), np.int64(cell), None if cell % 2 else 60.0) for cell in range(20)
+    ]
+    for count in (2, 20):
+        snapshot = replace(sample_snapshot(), equalization=Equalization(True, "", tuple(targets[:count])))
+        assert json.loads(hub_showing(snapshot).view().json("equalization"))["targets"][:2] == [
+            {"cell": 0, "action": "buck", "charge_ah": 0.333333, "priority": 0, "duration_s": 60},
+            {"cell": 1, "action": "buck", "charge_ah": 0.333333, "priority": 1, "duration_s": None},
+        ]
 
 
 def test_probes_and_values_follow_the_loop_from_start_to_stuck():

@@ -114,7 +114,12 @@ def _entities(series: int, horizons_s: Sequence[float]) -> Iterator[_Entity]:
     for quantities, extra in ((_PACK, {}), (_PACK_DIAGNOSTICS, _DIAGNOSTIC)):
         for each in quantities:
             yield _Entity("sensor", each.field, "pack", _measurement(each, each.name) | extra)
-    weakest = {"name": "Weakest cell", "value_template": "{{ value_json.weakest_cell }}"}
+    # The precision marks it as a number. Home Assistant would otherwise show `None` as a word.
+    weakest = {
+        "name": "Weakest cell",
+        "value_template": "{{ value_json.weakest_cell }}",
+        "suggested_display_precision": 0,
+    }
     yield _Entity("sensor", "weakest_cell", "pack", weakest | _DIAGNOSTIC)
     equalizing = {
         "name": "Equalization",

@@ -16,7 +16,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from bmsd.serve.hub import Hub
 from bmsd.serve.ports import History, HistoryKind
 from bmsd.serve.render import encode, plain
-from bmsd.serve.routes.replies import NO_STORE, json_reply, problems, require_cell
+from bmsd.serve.routes.replies import NO_STORE, json_reply, problems, require_cell, text_reply
 from bmsd.serve.schemas import CellRow, EventRow, HealthRow, HistoryPage, PackRow
 
 log = logging.getLogger(__name__)
@@ -103,8 +103,7 @@ def _csv_reply(kind: HistoryKind, cell: int | None, rows: list[dict[str, Any]]) 
 def history_routes(hub: Hub, store: History | None) -> APIRouter:
     router = APIRouter(tags=["history"])
     readers = anyio.CapacityLimiter(_READERS)
-    responses = problems({404: "No such cell", 503: "The store is unavailable"})
-    responses[200] = {"content": {"text/csv": {"schema": {"type": "string"}}}}
+    responses = problems({404: "No such cell", 503: "The store is unavailable"}) | text_reply("text/csv")
 
     @router.get("/history", response_model=HistoryPage, responses=responses)
     async def history(query: Annotated[HistoryQuery, Query()]) -> Response:

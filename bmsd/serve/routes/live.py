@@ -11,12 +11,10 @@ from fastapi.responses import StreamingResponse
 from bmsd.pack.snapshot import Equalization, Fault, Limit
 from bmsd.serve.hub import Hub
 from bmsd.serve.render import encode
-from bmsd.serve.routes.replies import NO_STORE, json_reply, problems, require_cell
+from bmsd.serve.routes.replies import NO_STORE, json_reply, problems, require_cell, text_reply
 from bmsd.serve.schemas import Cell, Pack, Whole
 
-
-class _EventStream(StreamingResponse):
-    media_type = "text/event-stream"
+_EVENT_STREAM = "text/event-stream"
 
 
 async def _events(hub: Hub, interval_s: float) -> AsyncIterator[bytes]:
@@ -66,10 +64,11 @@ def live_routes(hub: Hub) -> APIRouter:
         """All of the above, from one tick."""
         return json_reply(hub.view().whole)
 
-    @router.get("/events", response_class=_EventStream)
+    @router.get("/events", response_class=Response, responses=text_reply(_EVENT_STREAM))
     async def events(interval_s: Annotated[float, Query(ge=0.1, le=60, allow_inf_nan=False)] = 0.5) -> Response:
         """Server-sent events named `snapshot`, with the data of `/snapshot`: one at once, then one each interval."""
         # nginx would otherwise hold the events back.
-        return _EventStream(_events(hub, interval_s), headers=NO_STORE | {"X-Accel-Buffering": "no"})
+        headers = NO_STORE | {"X-Accel-Buffering": "no"}
+        return StreamingResponse(_events(hub, interval_s), headers=headers, media_type=_EVENT_STREAM)
 
     return router

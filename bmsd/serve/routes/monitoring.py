@@ -3,12 +3,11 @@
 import gzip
 
 from fastapi import APIRouter, Request, Response
-from fastapi.responses import PlainTextResponse
 
 from bmsd.serve.hub import Hub
 from bmsd.serve.metrics import CONTENT_TYPE, Metrics
 from bmsd.serve.render import encode
-from bmsd.serve.routes.replies import NO_STORE, json_reply
+from bmsd.serve.routes.replies import NO_STORE, json_reply, text_reply
 from bmsd.serve.schemas import Liveness, Readiness
 
 
@@ -35,7 +34,7 @@ def probe_routes(hub: Hub) -> APIRouter:
 def metric_routes(source: Metrics) -> APIRouter:
     router = APIRouter(tags=["monitoring"])
 
-    @router.get("/metrics", response_class=PlainTextResponse)
+    @router.get("/metrics", response_class=Response, responses=text_reply("text/plain"))
     async def metrics(request: Request) -> Response:
         """Prometheus's text format."""
         body, headers = source.render(), NO_STORE

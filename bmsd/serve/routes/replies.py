@@ -19,6 +19,11 @@ def problems(reasons: dict[int, str]) -> dict[int | str, dict[str, Any]]:
     return {status: {"model": Problem, "description": reason} for status, reason in reasons.items()}
 
 
+def text_reply(media_type: str) -> dict[int | str, dict[str, Any]]:
+    """A success that is not JSON, for OpenAPI. Stated as the route's class, it would be the refusals' type too."""
+    return {200: {"content": {media_type: {"schema": {"type": "string"}}}}}
+
+
 def require_cell(cell: int, series: int) -> None:
     if not 1 <= cell <= series:
         raise HTTPException(404, f"there is no such cell; they count from 1 to {series}")
