@@ -51,6 +51,7 @@ def test_an_urgent_change_does_not_wait_for_the_interval(changed, expected):
     assert parts(sender.due(View(CALM), 0.0)) == [*EVERYTHING, "availability"]
     assert parts(sender.due(View(changed), 0.1)) == expected
     assert sender.due(View(changed), 0.2) == []
+    assert parts(sender.due(View(changed), 1.0)) == EVERYTHING
 
 
 def test_a_long_pause_is_followed_by_one_round_and_not_by_the_missed_ones():

@@ -84,7 +84,9 @@ class Schedule:
             return []
         for part in parts:
             self._sent[part] = snapshot
-            self._plan(part, snapshot, now_s)
+            # An urgent message is an extra one, so that the topics stay in step and share their rounds.
+            if now_s >= self._due_s[part]:
+                self._plan(part, snapshot, now_s)
         messages = [Message(topic(self._name, part), view.json(part)) for part in parts]
         # Each round ends with the small `faults` at QoS 1. Without an acknowledgement to wait for, a frozen broker's
         # socket would fill with limits, to be delivered when it thaws.
@@ -110,6 +112,6 @@ class Schedule:
         if part == "limits":
             # Whatever the setting, the next limits must arrive before these run out.
             interval_s = min([interval_s, *(limit.valid_for_s / 2 for limit in snapshot.limits)])
-        # From when it was due, so that the rate does not drift; from now, if it was sent early or very late.
-        on_time = 0 <= now_s - self._due_s[part] < interval_s
+        # From when it was due, so that the rate does not drift; from now, if a whole interval was missed.
+        on_time = now_s - self._due_s[part] < interval_s
         self._due_s[part] = (self._due_s[part] if on_time else now_s) + interval_s
