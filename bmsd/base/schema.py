@@ -143,7 +143,7 @@ def _respelt(annotation: Any, value: Any, key: Key, problems: _Problems) -> Any:
         spelling = {plain(name): name for name in (*keys, *_fields(annotation))}
         table = {}
         for given, each in value.items():
-            name = spelling.get(plain(given), given)
+            name = spelling.get(plain(given)) or given
             if name in table:
                 problems.append(((*key, name), "is given twice, in different spellings. Keep one."))
             table[name] = _respelt(_inner(annotation, name), each, (*key, name), problems)

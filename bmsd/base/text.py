@@ -76,7 +76,7 @@ def open_bytes(path: Path) -> Iterator[BinaryIO]:
     """A stream of the file's content. gzip, bzip2 and xz are unpacked, whatever the file is called."""
     with ExitStack() as stack:
         try:
-            file = stack.enter_context(path.open("rb", _SNIFF_BYTES))
+            file = cast(io.BufferedReader, stack.enter_context(path.open("rb", _SNIFF_BYTES)))
             magic = file.peek(6)
         except FileNotFoundError:
             raise InputError(f"cannot read {path}: there is no such file. Check the path.") from None

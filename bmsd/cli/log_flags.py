@@ -30,7 +30,7 @@ class _Decimal(StrEnum):
 
 
 def _flag(name: str, kind: Any, text: str, metavar: str | None = None) -> Any:
-    panel = "Reading the log (COLUMN is a heading or a number from 1, and may end in :UNIT)"
+    panel = "Reading the log (COLUMN: a heading or number, with an optional :UNIT)"
     option = typer.Option(name, help=text, metavar=metavar, case_sensitive=False, rich_help_panel=panel)
     return Annotated[kind | None, option]
 

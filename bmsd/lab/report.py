@@ -89,7 +89,9 @@ class Plot:
         part = {"voltage_v": voltage_v[rows], **{name: columns[name][rows] for name in ESTIMATES}}
         if self._cells > _MAX_PLOTTED_CELLS:
             part = _extremes(part)
-        self._parts.append({"time_s": time_s[rows], "current_a": current_a[rows], **part})
+        part |= {"time_s": time_s[rows], "current_a": current_a[rows]}
+        if len(time_s[rows]):  # Copied, as a view would keep all of its rows alive.
+            self._parts.append({name: values.copy() for name, values in part.items()})
         self._kept += len(time_s[rows])
         while self._kept > _MAX_PLOTTED_ROWS:
             self._parts = [{name: values[::2].copy() for name, values in self._joined().items()}]

@@ -123,9 +123,11 @@ def stamps_s(table: Table, position: int, order: str | None, time_of_day_s: Floa
     if all(rows.any() for rows in unread.values()):
         row = max(int(rows.argmax()) for rows in unread.values())
         raise table.refuse(row, position, "is not a date like the others. Mend it, or check --date-order.")
-    times = [(days - np.nanmin(days)) * DAY_S + seconds for each, days in readings.items() if not unread[each].any()]
+    times: list[Floats] = [
+        (days - np.nanmin(days)) * DAY_S + seconds for each, days in readings.items() if not unread[each].any()
+    ]
     times = [time_s - time_s[np.isfinite(time_s)][0] for time_s in times]
-    if len(times) == 1 or np.array_equal(*times, equal_nan=True):
+    if len(times) == 1 or np.array_equal(times[0], times[1], equal_nan=True):
         return times[0]
     # A log that runs over midnight moves on by a day in one order, and by a month in the other.
     steady = [time_s for time_s in times if abs(np.diff(time_s[np.isfinite(time_s)])).max() <= DAY_S]

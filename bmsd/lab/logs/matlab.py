@@ -71,8 +71,8 @@ def read_matlab(content: bytes, source: str, options: LogOptions) -> Table:
     if len(usable) > 1:
         raise InputError(f"{source} has a log in each of {listed}. Choose one with --sheet.")
     name = usable[0] if usable else max(headers, key=lambda each: headers[each].found)
-    header, columns = headers[name], list(found[name].values())
+    header, vectors = headers[name], list(found[name].values())
     header.check(f"{source}, {name}")
-    check_size(source, len(columns[0]), header)
-    cells = {position: columns[position] for position in header.columns}
-    return Table(header, cells, np.arange(1, len(columns[0]) + 1), [(0, f"{source}, {name}, element")], source)
+    check_size(source, len(vectors[0]), header)
+    cells = {position: vectors[position] for position in header.columns}
+    return Table(header, cells, np.arange(1, len(vectors[0]) + 1), [(0, f"{source}, {name}, element")], source)

@@ -21,11 +21,13 @@ _ASK = "Give --current-positive charge or --current-positive discharge."
 # Below this share of the log's peak, a current may be the sensor's offset.
 _FLOWING = 0.02
 # Evidence counts when its balance, from -1 to 1, is beyond this.
-_CLEAR = 0.7
+_CLEAR, _BEYOND_DOUBT = 0.7, 0.95
 # Smaller changes than these may be noise, or relaxation from an earlier load.
 _MIN_STEP_V = 0.002
-_MIN_TREND_V = 0.02
+_MIN_TREND_V = 0.03
 _TREND_BLOCKS = 200
+# Under a lighter load, or as it warms, a cell's voltage may recover by this share.
+_RECOVERY = 0.05
 # A counter tells of the time before a row, not of the row itself.
 _COUNTER_LAG_ROWS = 2
 
@@ -74,6 +76,8 @@ def discharge_positive(
             f"{table.source}: the data does not show whether positive current charges or discharges. {_ASK}"
         )
     witness, sign = next(iter(clear.items()))
+    if one_sign and len(evidence) == 1 and by_voltage is not None and _CLEAR < abs(by_voltage) < _BEYOND_DOUBT:
+        table.notes.append(f"warning: {unsigned} at times; if it is unsigned, the log needs a state column")
     table.notes.append(f"positive current is {_WORDS[sign]}, by {witness}")
     return sign * current_a + 0.0  # which makes 0 of -0
 
@@ -132,7 +136,7 @@ def _by_voltage(current_a: Floats, voltage_v: Floats) -> float | None:
     step_a, step_v = current_a[2:] - current_a[:-2], voltage_v[2:] - voltage_v[:-2]
     steps = (abs(step_a) > 0.2 * abs(current_a).max()) & (abs(step_v) > _MIN_STEP_V)
     step_balance = _balance(-(step_a * np.sign(step_v))[steps])
-    if abs(step_balance) > _CLEAR and (steps.sum() > 8 or current_a.min() < 0 < current_a.max()):
+    if abs(step_balance) > _CLEAR and current_a.min() < 0 < current_a.max():
         return step_balance
     # Under a steady current, the voltage drifts down in discharge and up in charge.
     edges = np.unique(np.linspace(0, len(current_a) - 1, _TREND_BLOCKS).astype(int))
@@ -148,6 +152,10 @@ def _by_voltage(current_a: Floats, voltage_v: Floats) -> float | None:
     with_v, against_v = (path_v - np.minimum.accumulate(path_v)).max(), (np.maximum.accumulate(path_v) - path_v).max()
     if max(with_v, against_v) < _MIN_TREND_V:
         return step_balance if steps.any() else None
+    # A current of one sign may be unsigned: then a long charge drifts against what many pulses say.
+    contrary_v = (-np.sign(step_balance) * np.bincount(np.cumsum(~steady)[steady], drift_v)).max()
+    if steps.sum() > 8 and abs(step_balance) > _CLEAR and contrary_v < _RECOVERY * np.median(voltage_v):
+        return step_balance
     trend_balance = float((with_v - against_v) / (with_v + against_v))
     return (trend_balance + step_balance) / 2 if steps.any() else trend_balance
 

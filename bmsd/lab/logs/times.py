@@ -234,7 +234,7 @@ class _Reader:
         stamp_steps_s = None if stamps is None else np.diff(stamps[rows])
         sheet_starts = {first for first, _ in table.parts}
         causes: dict[str, list[int]] = {}
-        for n in np.flatnonzero(steps_s < 0):
+        for n in np.flatnonzero(steps_s < 0).tolist():
             row, before_s, now_s = int(rows[n + 1]), time_s[n], time_s[n + 1]
             next_s = time_s[n + 2] - now_s if n + 2 < len(time_s) else usual_s
             near_s = 2 * max(usual_s, steps_s[n - 1], min(next_s, 30 * usual_s))

@@ -72,6 +72,12 @@ def test_an_unsigned_current_with_no_state_is_refused(tmp_path):
     assert "unsigned" in refusal(tmp_path, UNSIGNED)
 
 
+def test_an_unsigned_charge_is_not_outvoted_by_many_discharge_pulses(tmp_path):
+    true_a = np.concatenate([np.tile([0, 0, 0, 3, 3, 3], 40), np.full(240, -1.5)])
+    voltage_v = 4.1 - np.cumsum(true_a) / 500 - 0.04 * true_a
+    assert "unsigned" in refusal(tmp_path, {"t": 10.0 * np.arange(480), "I": abs(true_a), "V": voltage_v})
+
+
 def test_a_sign_that_nothing_shows_is_asked_for(tmp_path):
     assert "--current-positive" in refusal(tmp_path, FLAT)
     np.testing.assert_array_equal(read(tmp_path, FLAT, current_positive="charge").current_a, -CURRENT_A)
