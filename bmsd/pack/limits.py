@@ -15,6 +15,9 @@ from bmsd.pack.settings import LimitSettings
 from bmsd.pack.snapshot import Limit
 
 _POWER_STEPS, _POWER_TOLERANCE = 12, 1e-3
+# Noise moves the estimates by less than this share of the voltage, and of the capacity. A limit does not follow a rise
+# of that size, so that a charger that obeys it does not chatter.
+_VOLTAGE_PLAY, _SOC_PLAY = 0.0005, 0.002
 
 
 class Bound(NamedTuple):
@@ -77,7 +80,7 @@ class Direction:
             by_soc = Bound(room_ah * HOUR_S / horizon_s, "soc", room_cell)
             bound = self._under_cap(_lowest([bound, Bound(peak_a, "voltage", self._cell(row)), by_soc]), h)
             allowed = bound if faults.share == 1 else Bound(bound.current_a * faults.share, "fault", faults.cell)
-            allowed = self._ramped(allowed, h, now.now_s)
+            allowed = self._recovered(allowed, h, now.now_s, nearest)
             limits.append((allowed, min(self._power_w(h, allowed.current_a), self._cap_w)))
         self._last_a, self._last_s = [bound.current_a for bound, _ in limits], now.now_s
         return limits
@@ -111,7 +114,7 @@ class Direction:
     def _past_rating(self, row: int, past_v: float) -> Bound:
         """A reading past the rating cuts the limit at once, whether or not the filters believe it."""
         current_a, resistance_ohm = self._intake.screen.load_at_reading(row)
-        inside_a = self._way * current_a - past_v / max(resistance_ohm, 1e-12)
+        inside_a = self._way * current_a - past_v / resistance_ohm
         return Bound(inside_a if inside_a > 0 else 0.0, "voltage", self._cell(row))
 
     def _room_ah(self) -> tuple[float, int | None]:
@@ -129,9 +132,16 @@ class Direction:
         row = room_ah.argmin()
         return max(float(room_ah[row]), 0.0), self._cell(row)
 
-    def _ramped(self, bound: Bound, h: int, now_s: float) -> Bound:
-        if self._last_a is None or not self._settings.ramp_s:
+    def _recovered(self, bound: Bound, h: int, now_s: float, nearest: int) -> Bound:
+        """A limit falls at once, and rises on the ramp."""
+        if self._last_a is None or not self._settings.ramp_s or bound.current_a <= self._last_a[h]:
             return bound
+        play_a = 0.0
+        if bound.by == "voltage":
+            play_a = _VOLTAGE_PLAY * self._intake.screen.mid_v / self._intake.screen.load_at_reading(nearest)[1]
+        elif bound.by == "soc":
+            play_a = _SOC_PLAY * self._intake.model.capacity_ah * HOUR_S / self._settings.horizons_s[h]
+        bound = bound._replace(current_a=max(self._last_a[h], bound.current_a - play_a))
         full_a = min(self._rated_a, self._cap_a)
         rise_a = (full_a if full_a < math.inf else bound.current_a) / self._settings.ramp_s
         ramp_a = self._last_a[h] + rise_a * max(now_s - self._last_s, 0.0)

@@ -77,6 +77,6 @@ def status(intake: Intake, now: Live) -> tuple[Status, str | None]:
         lacking.append(f"no valid voltage for {_named(missing)}")
     if not lacking:
         lacking.append("no temperature" if intake.gathering else f"no trusted voltage for {_named(~now.fresh)}")
-    if now.now_s - intake.awake_s <= intake.stale_after_s:
+    if now.now_s - intake.listening_s <= intake.stale_after_s:
         return "starting", f"{' and '.join(lacking)} yet"
     return "stale", " and ".join(lacking)

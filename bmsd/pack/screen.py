@@ -49,7 +49,7 @@ class VoltageScreen:
         # On a plateau a healthy cell stands still while others pass their knee.
         self._follows_peers = cells > 2 and model.chemistry != "lfp"
         self._grid_c = np.arange(-40.0, 70.0, 5.0)
-        self._grid_ohm = model.pulse_resistance_ohm(np.full_like(self._grid_c, 0.5), self._grid_c, 2.0)
+        self._grid_ohm = np.maximum(model.pulse_resistance_ohm(0.5, self._grid_c, 2.0), 1e-9)
         self._cells: NDArray[np.void] = np.full(cells, math.nan, CELL)
         self.median_v = math.nan
         """Without lone jumps. NaN until most cells have reported."""
