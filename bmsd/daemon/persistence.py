@@ -11,8 +11,8 @@ from bmsd.store.database import Found
 from bmsd.store.keeper import Keeper
 from bmsd.store.recorder import Recorder
 
-# Between saves that are ahead of their turn, so that a chattering key or fault cannot wear out the disk.
-_EARLY_SAVE_S = 1.0
+# Saves ahead of their turn, in a row. Then there is one more for each interval, so a chattering key wears out no disk.
+_EARLY_SAVES = 20
 
 
 class Persistence:
@@ -25,10 +25,10 @@ class Persistence:
         self._loaded = False
         self._set_aside: str | None = None
         self._saved_s = -math.inf
-        self._early_save_s = -math.inf
+        self._next_early_s = -math.inf
         self._urgent = self._measured = False
-        self._key_offs = engine.key_offs
-        self._latched: set[tuple[str, int | None]] = set()
+        self._marks: tuple[bool, int, set[tuple[str, int | None]]] = (False, engine.key_offs, set())
+        self._told_of_absence = False
 
     def before_step(self, now_s: float, unix_s: float) -> None:
         """Give the engine the saved state once there is one, and the news of the store."""
@@ -39,18 +39,20 @@ class Persistence:
             self._report_reset(set_aside, cold=not self._loaded)
         if found is not None:
             self._load(found, now_s, unix_s)
+        elif not (self._loaded or self._told_of_absence):
+            self._told_of_absence = True
+            self._engine.note_cold_start("the store cannot be read yet")
         problem = self._keeper.problem
         self._engine.set_external_fault("store_unavailable", problem is not None, problem or "")
 
     def _load(self, found: Found, now_s: float, unix_s: float) -> None:
         self._loaded = True
         self._recorder.resume(found.last_health_time)
-        self._urgent = self._measured
+        self._urgent |= self._told_of_absence  # what was learned meanwhile has waited long enough
         reason = None if found.damage is None else f"the saved state cannot be read: {found.damage}"
         if found.checkpoint is not None:
             try:
                 checkpoint = Checkpoint.from_dict(found.checkpoint)
-                self._latched |= {(fault.code, fault.cell) for fault in checkpoint.faults}
                 self._recorder.carry_over(checkpoint.faults)
                 self._engine.restore(checkpoint, now_s, unix_s, interval_s=self._interval_s * self._speed)
             except InputError as error:
@@ -70,21 +72,18 @@ class Persistence:
             self._recorder.event(snapshot.time, "command", message)
         self._recorder.observe(snapshot, now_s)
 
-        latched = {(fault.code, fault.cell) for fault in snapshot.faults if fault.latched}
-        self._urgent |= bool(commands) or latched != self._latched or self._engine.key_offs != self._key_offs
-        self._latched, self._key_offs = latched, self._engine.key_offs
-        # A pack that is off has nothing new to save. At key-on a save is therefore overdue, as it must be: a power
-        # cut would otherwise find the key-off's checkpoint, and take the drive for a rest.
-        self._measured |= snapshot.pack.status not in ("starting", "off")
-        if not self._measured:
-            self._saved_s = -math.inf
+        is_on = snapshot.pack.status not in ("starting", "off")
+        # Key-on is saved at once too: a power cut would find the key-off's checkpoint, and take the drive for a rest.
+        marks = (is_on, self._engine.key_offs, {(fault.code, fault.cell) for fault in snapshot.faults if fault.latched})
+        self._urgent |= bool(commands) or marks != self._marks
+        self._marks = marks
+        self._measured |= is_on  # a pack that is off has nothing new to save
         real_s = time.monotonic()
-        if self._urgent and real_s - self._early_save_s >= _EARLY_SAVE_S:
-            self._early_save_s = self._saved_s = real_s
+        if self._urgent and real_s >= self._next_early_s:
+            self._next_early_s = max(self._next_early_s, real_s - _EARLY_SAVES * self._interval_s) + self._interval_s
             self._save(snapshot.time, exact=True)
         elif self._measured and real_s - self._saved_s >= self._interval_s:
             self._save(snapshot.time, exact=False)
-            self._saved_s = real_s
 
     def finish(self, unix_s: float, reason: str) -> None:
         """The key-off at the end of the run."""
@@ -92,6 +91,6 @@ class Persistence:
         self._save(unix_s, exact=True, final=True)
 
     def _save(self, unix_s: float, *, exact: bool, final: bool = False) -> None:
+        self._saved_s, self._urgent, self._measured = time.monotonic(), False, False
         if self._loaded and (checkpoint := self._engine.checkpoint(final=final)) is not None:
             self._keeper.save(checkpoint.to_dict(), unix_s, key_off=exact)
-            self._urgent = self._measured = False

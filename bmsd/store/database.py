@@ -127,9 +127,10 @@ class Database:
 
         Returns the new value for `newest`, which the caller sets together with its own record of unwritten rows.
         """
-        encoded = None if save is None else codec.encode(save.checkpoint, exact=save.exact) | {"saved_at": save.time}
-        newest = dict(self.newest)
-        if encoded is not None:
+        encoded, newest = None, dict(self.newest)
+        if save is not None:
+            encoded = codec.encode(save.checkpoint, exact=save.exact)
+            encoded["saved_at"] = save.time
             self._sent = encoded["checksum"]
         with (connection := self._writer()).begin():
             self.backend.check(connection)
