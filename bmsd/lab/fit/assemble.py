@@ -55,7 +55,7 @@ def assemble(problem: Problem, solution: Solution, noise: Noise, coverage: Cover
         charge = _table(fitted(branch_column(k, layout.CHARGE_SATURATING_OHM)), 3) if form.general else None
         branches.append(
             Branch(
-                time_constant_s=_rounded(tau_s),
+                time_constant_s=_table(np.atleast_2d(shape.time_constant_tables_s(grid.soc)[k])),
                 resistance_ohm=_table(linear, 3 if form.general else 5),
                 saturating_ohm=_table(saturating, 3),
                 charge_saturating_ohm=charge,

@@ -17,6 +17,8 @@ class Form(NamedTuple):
     """Fixed time constants, resistances that saturate, and an OCV that varies with temperature."""
     loaded_only: bool = False
     """Rows at rest are left out, as the model has no relaxation to follow them with (Han and Sunwoo)."""
+    from_pulses: bool = False
+    """The search starts from the rests after pulses, and the slowest time constant may vary with SOC (Cui)."""
 
 
 FORMS = {
@@ -28,6 +30,6 @@ FORMS = {
     "one-state": Form(hysteresis=True),
     "esc2": Form(branches=2, hysteresis=True, zero_gain=True),
     "esc4": Form(branches=4, hysteresis=True, zero_gain=True),
-    "thevenin1": Form(branches=1, over_soc=True),
-    "thevenin2": Form(branches=2, over_soc=True),
+    "thevenin1": Form(branches=1, over_soc=True, from_pulses=True),
+    "thevenin2": Form(branches=2, over_soc=True, from_pulses=True),
 }

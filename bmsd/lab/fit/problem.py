@@ -34,6 +34,14 @@ class Shape(NamedTuple):
     time_constants_s: tuple[float, ...]
     hysteresis_rate: float
     knee_c_rate: float
+    trend: tuple[float, ...] = (0.0, 0.0)
+    """The slope and the bend of the slowest time constant's logarithm, over SOC from -1 at empty to 1 at full."""
+
+    def time_constant_tables_s(self, soc: Floats) -> list[float | tuple[float, ...]]:
+        if not any(self.trend):
+            return list(self.time_constants_s)
+        factor = np.exp(np.polynomial.polynomial.polyval(2 * soc - 1, (0.0, *self.trend)))
+        return [*self.time_constants_s[:-1], tuple(self.time_constants_s[-1] * factor)]
 
 
 class Solution(NamedTuple):
@@ -67,10 +75,11 @@ class Problem:
             ModelFile(
                 capacity_ah=self.capacity_ah,
                 knee_current_a=shape.knee_c_rate * self.capacity_ah if self.form.general else None,
+                soc=tuple(self.grid.soc),
                 ocv=Ocv(soc=(0.0, 1.0), voltage_v=(1.0, 2.0)),
                 hysteresis=Hysteresis(rate=shape.hysteresis_rate),
                 series=Series(discharge_ohm=0.0),
-                branch=tuple(Branch(time_constant_s=tau_s) for tau_s in shape.time_constants_s),
+                branch=tuple(Branch(time_constant_s=tau_s) for tau_s in shape.time_constant_tables_s(self.grid.soc)),
             )
         )
 
