@@ -22,7 +22,10 @@ _LOAD_ERROR_PER_C, _VOLTAGE_ERROR_PER_C = 0.012, 1.2e-4
 _OUTSIDE_C = np.array([5.0, 10, 20, 30, 45, 60, 80])
 # The grid goes this far past empty and full, so that an estimate or a prediction there is still pushed back.
 _SOC_MARGIN = 0.25
-FORMULA_GRID = np.unique(np.round(np.r_[np.linspace(0, 1, 201), 0.001, 0.002, 0.998, 0.999], 3))
+# Closer at the ends, where logarithms and exponentials bend.
+FORMULA_GRID = np.r_[0:50, 50:950:5, 950:1001] / 1000
+# No series element has this many volts, so such a table is in millivolts.
+_MOST_V = 1500.0
 _SEGMENTS = 512
 _REST_C_RATE = 0.02
 KELVIN = 273.15
@@ -96,7 +99,8 @@ def _entries(file: ModelFile, nominal_v: float) -> Iterator[_Entry]:
 def _sample(key: str, table: Table, own_soc: tuple[float, ...], temperatures: int, soc: Floats) -> Floats:
     """One table by temperature and `soc`, holding its end values."""
     if isinstance(table, Formula):
-        rows = [table(np.clip(soc, 0, 1))]
+        with np.errstate(over="ignore", invalid="ignore"):
+            rows = [table(np.clip(soc, 0, 1))]
     elif isinstance(table, float):
         rows = [np.full(len(soc), table)]
     else:
@@ -118,6 +122,8 @@ def _ocv(file: ModelFile, soc: Floats) -> Floats:
     low, high = (min(file.ocv.soc), max(file.ocv.soc)) if file.ocv.soc else (0.0, 1.0)
     if (ocv <= 0).any() or (ocv[:, -1] <= ocv[:, 0]).any():
         raise ValueError("ocv.voltage_v must be positive, and higher when full than when empty")
+    if (usual_v := np.median(ocv)) > _MOST_V:
+        raise ValueError(f"ocv.voltage_v is about {usual_v:g}. Give it in volts")
     for row in ocv:
         for end, inward, outside in ((low, 0.02, soc < low), (high, -0.02, soc > high)):
             slope = (np.interp(end + inward, soc, row) - np.interp(end, soc, row)) / inward
@@ -164,6 +170,12 @@ def tabulate(file: ModelFile) -> Tables:
             and (sampled < 0).any()
         ):
             raise ValueError(f"{key} cannot be negative")
+    # Milliohms or milliampere-hours: at 1C the cell would lose more than its whole voltage.
+    if np.median(values[-1, :, layout.DISCHARGE_OHM] * file.capacity_ah / values[-1, :, layout.OCV]) > 1:
+        key = "resistance_ohm" if file.series is None else "series.discharge_ohm"
+        raise ValueError(
+            f"{key} is too high for {file.capacity_ah:g} Ah. Give it in ohms, and capacity in ampere-hours"
+        )
     values, temperatures = _extend_temperatures(values, np.array(file.temperature_c), branches)
     slices = np.linspace(soc[0], soc[-1], _SEGMENTS)
     return Tables(
