@@ -61,8 +61,12 @@ def _span(signal: Signal) -> tuple[float, float]:
 def _best(candidates: Sequence[Family], judge: Callable[[Family], Verdict], senders: Counter[str]) -> Choice:
     verdicts = [(family, judge(family)) for family in candidates]
     scored = [(verdict, family) for family, verdict in verdicts if isinstance(verdict, int | float)]
-    # Between equals: the node that says the most is the BMS itself, and the plainer name is the first pack's.
-    scored.sort(key=lambda each: (-each[0], -senders[each[1].signals[0].sender], len(each[1].signals[0].name)))
+
+    def rank(score: float, first: Signal) -> tuple[float, ...]:
+        """Between equals: the node that says the most is the BMS, and its main frames have the higher priority."""
+        return -score, -senders[first.sender], first.frame_id
+
+    scored.sort(key=lambda each: rank(each[0], each[1].signals[0]))
     choice = Choice(scored[0][1] if scored else None)
     for _, family in scored[1:]:
         kinds = sorted((family.words | family.message_words) & w.LOOK_ALIKES.keys())
