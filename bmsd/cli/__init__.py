@@ -1,7 +1,6 @@
 """The `bmsd` command. Each command imports what it needs when it runs, so `--help` is quick."""
 
 import importlib
-import importlib.util
 import sys
 from typing import Annotated
 
@@ -36,8 +35,7 @@ def _options(
 
 
 for _name in COMMANDS:
-    if importlib.util.find_spec(f"bmsd.cli.{_name}"):
-        app.command(_name)(importlib.import_module(f"bmsd.cli.{_name}").command)
+    app.command(_name)(importlib.import_module(f"bmsd.cli.{_name}").command)
 
 
 def main() -> None:

@@ -75,6 +75,11 @@ class Keeper:
         return self._thread.is_alive()
 
     @property
+    def is_saved(self) -> bool:
+        """The newest checkpoint is stored."""
+        return self._save is self._written
+
+    @property
     def problem(self) -> str | None:
         """Why nothing can be saved now."""
         since_s = self._busy_since_s
@@ -126,7 +131,7 @@ class Keeper:
         self._wake.set()
         if self.alive:
             self._thread.join(timeout_s)
-        return self._save is self._written
+        return self.is_saved
 
     def _run(self) -> None:
         retry_s = _FIRST_RETRY_S
