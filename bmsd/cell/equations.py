@@ -75,10 +75,13 @@ def direction(tables: Tables, before: float, current_a: float) -> float:
 
 
 @leaf
-def _stored(tables: Tables, factors: Floats, current_a: float, dt_s: float) -> float:
-    """The charge that leaves the electrodes, in units of the model's capacity."""
-    efficiency = tables.charge_efficiency * factors[EFFICIENCY] if current_a < 0 else 1.0
-    return efficiency * current_a * dt_s / (HOUR_S * tables.capacity_ah)
+def _stored(tables: Tables, factors: Floats, current_a: float, dt_s: float) -> tuple[float, float]:
+    """The charge that leaves the electrodes, in units of the model's capacity, and how far hysteresis moves with it.
+
+    The second leaves out the cell's own efficiency, so that each factor moves one state only.
+    """
+    charge = (tables.charge_efficiency if current_a < 0 else 1.0) * current_a * dt_s / (HOUR_S * tables.capacity_ah)
+    return charge * (factors[EFFICIENCY] if current_a < 0 else 1.0), abs(charge) * tables.hysteresis_rate
 
 
 @leaf
@@ -86,10 +89,10 @@ def advance(
     tables: Tables, row: Floats, factors: Floats, state: Floats, current_a: float, dt_s: float, decay: Floats
 ) -> None:
     """Move `state` on under a constant current. `decay` gets each state's derivative by its old value."""
-    stored = _stored(tables, factors, current_a, dt_s)
+    stored, turned = _stored(tables, factors, current_a, dt_s)
     state[SOC] -= (stored + factors[DRAIN] * dt_s / HOUR_S) * factors[DEPLETION]
     decay[SOC] = 1.0
-    decay[HYSTERESIS] = math.exp(-abs(stored) * tables.hysteresis_rate * factors[HYSTERESIS_RATE])
+    decay[HYSTERESIS] = math.exp(-turned * factors[HYSTERESIS_RATE])
     toward = -math.copysign(1.0, current_a)
     state[HYSTERESIS] = toward + decay[HYSTERESIS] * (state[HYSTERESIS] - toward)
     for k in range(tables.branches):
@@ -113,12 +116,12 @@ def advance_derivatives(
     """After `advance`: the new branch currents' derivatives by the old SOC, and by each factor that of the one
     state that it moves (see `state_moved_by`). Entries that are always zero are not written.
     """
-    stored = _stored(tables, factors, current_a, dt_s)
+    stored, turned = _stored(tables, factors, current_a, dt_s)
     by_factor[DEPLETION] = -(stored + factors[DRAIN] * dt_s / HOUR_S)
     by_factor[DRAIN] = -factors[DEPLETION] * dt_s / HOUR_S
     by_factor[EFFICIENCY] = -stored * factors[DEPLETION] / factors[EFFICIENCY] if current_a < 0 else 0.0
     gap = state[HYSTERESIS] + math.copysign(1.0, current_a)
-    by_factor[HYSTERESIS_RATE] = -gap * abs(stored) * tables.hysteresis_rate
+    by_factor[HYSTERESIS_RATE] = -gap * turned
     for k in range(tables.branches):
         column, slowness = COLUMNS + COLUMNS_PER_BRANCH * k + TIME_CONSTANT, FACTORS + FACTORS_PER_BRANCH * k + SLOWNESS
         by_log_tau = (state[BRANCH + k] - current_a) * dt_s / (row[column] * factors[slowness])
