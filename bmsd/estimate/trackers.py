@@ -80,6 +80,9 @@ def track_simply(
     charge = notes[WINDOW_CHARGE]
     if notes[WINDOW_SOC] >= 0 and abs(charge) >= _WINDOW:
         miss = notes[WINDOW_SOC] - soc - charge * bank.factors[c, DEPLETION]
-        _scalar_update(factors, bank, c, DEPLETION, charge, miss, 2.0 * soc_variance, abs(charge))
+        # The state filter counts with this very capacity, so its SOC shows only the share of the miss that it corrects.
+        drift = bank.untracked_variance[c, DEPLETION] * charge**2
+        shown = drift / (drift + 2.0 * soc_variance)
+        _scalar_update(factors, bank, c, DEPLETION, shown * charge, miss, 2.0 * soc_variance, abs(charge))
     if notes[WINDOW_SOC] < 0 or abs(charge) >= _WINDOW:
         notes[WINDOW_SOC], notes[WINDOW_CHARGE] = soc, 0.0
