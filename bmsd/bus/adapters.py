@@ -33,7 +33,8 @@ def open_bus(settings: BusSettings, **overrides: Any) -> can.BusABC:
         arguments["sleep_after_open"] = 0  # That wait is for USB adapters, which reset when opened.
     if settings.interface in ("pcan", "kvaser", "vector", "ixxat") and str(settings.channel).isdecimal():
         arguments["channel"] = int(settings.channel)  # An override from the environment is always text.
-    bus = can.Bus(interface=settings.interface, ignore_config=True, **(arguments | settings.options | overrides))
+    arguments.update(settings.options, **overrides)
+    bus = can.Bus(interface=settings.interface, ignore_config=True, **arguments)
     if settings.interface == "slcan" and settings.bitrate and settings.data_bitrate:
         bus.set_bitrate(settings.bitrate, settings.data_bitrate)  # type: ignore[attr-defined]
     return bus

@@ -73,9 +73,10 @@ def _companions(catalogue: Catalogue, signal: Signal, pattern: str) -> list[Sign
 
 
 def _conditions(catalogue: Catalogue, signal: Signal, wanted: Conditions) -> Iterator[Condition]:
-    for pattern, values in wanted.items():
+    for pattern, given in wanted.items():
+        values: tuple[Value, ...] = listed(given)
         for other in _companions(catalogue, signal, pattern):
-            yield Condition(other.bits, frozenset(raw_value(other, value) for value in listed(values)))
+            yield Condition(other.bits, frozenset(raw_value(other, value) for value in values))
 
 
 def _unit(signal: Signal, source: Source, dimension: Dimension | None) -> Unit:

@@ -70,7 +70,7 @@ def _parsed(message: MessageText) -> dict[str, "dbc.Signal"]:
 
     try:
         database = cantools.database.load_string(message.clean(), "dbc", strict=False, sort_signals=None)
-    except (cantools.database.Error, RecursionError):
+    except (cantools.database.errors.Error, RecursionError):
         return {}
     assert isinstance(database, cantools.database.Database)
     return {signal.name: signal for signal in database.messages[0].signals}

@@ -31,7 +31,7 @@ def _number(value: float, quantity: str) -> str:
 
 def table(survey: Survey) -> list[str]:
     """A line for each signal that was heard."""
-    rows = [("", "signal", "id", "last", "lowest", "highest", "rate", "")]
+    rows: list[tuple[str, ...]] = [("", "signal", "id", "last", "lowest", "highest", "rate", "")]
     period_s = survey.period_s
     for quantity, numbers in survey.extractor.numbers.items():
         for position, n in enumerate(numbers, 1):

@@ -10,7 +10,7 @@ from bmsd.bus import module_board
 from bmsd.bus.channels import Channel, boards_of, raw_value
 from bmsd.bus.dbc import Database
 from bmsd.bus.names import Catalogue, some
-from bmsd.bus.settings import CanSettings, SignalSettings, Source, listed
+from bmsd.bus.settings import CanSettings, SignalSettings, Source, Value, listed
 from bmsd.bus.units import Dimension
 from bmsd.pack.measurements import SensorLayout
 
@@ -73,10 +73,11 @@ def resolve(settings: CanSettings, series: int) -> Mapping:
         sensors = _sensor_rows(signals, [len(board) for board in boards["temperature"]], sizes, series)
     has = {name: bool(each) for name, each in channels.items()}
     layout = SensorLayout(sensors, sizes, has["cell_voltage"], has["pack_voltage"], has["key"], has["bleeding"])
+    on_values: tuple[Value, ...] = listed(signals.key_on)
     key_on = tuple(
         raw_value(key.signal, value) * key.scale + key.offset if isinstance(value, str) else float(value)
         for key in channels["key"]
-        for value in listed(signals.key_on)
+        for value in on_values
     )
     optional = frozenset(defaults) - {"cell_voltage", "current"}
     return Mapping(channels, layout, key_on, optional, database.warnings + _overlaps(channels))

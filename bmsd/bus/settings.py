@@ -29,26 +29,31 @@ class Source(Section):
     """Signals, with what the DBC does not say about them or has wrong."""
 
     signals: str | tuple[str, ...] = Field(description="A name, a glob, or a list of them.")
-    exclude: str | tuple[str, ...] = Field((), description="Names or globs to leave out.")
+    exclude: str | tuple[str, ...] = Field(default=(), description="Names or globs to leave out.")
     count: Count | tuple[Count, ...] | None = Field(
-        None, description="How many are fitted: the first so many. A list gives the number on each board."
+        default=None, description="How many are fitted: the first so many. A list gives the number on each board."
     )
-    unit: str | None = Field(None, description="Replaces the DBC's unit.")
-    scale: float | None = Field(None, description="Replaces the DBC's scale.")
-    offset: float | None = Field(None, description="Replaces the DBC's offset.")
-    signed: bool | None = Field(None, description="Replaces the DBC's word on whether the raw value is signed.")
-    not_available: int | tuple[int, ...] = Field((), description="Raw values that stand for no reading.")
-    valid_if: Conditions = Field({}, description="Signals of the same frame, with their values in a valid reading.")
-    only_if: Conditions = Field({}, description="Signals of the same frame, with their values in a frame to be used.")
-    index: str | None = Field(None, description="The signal that says which cells or sensors a frame holds.")
-    first_index: int = Field(0, description="The value of `index` in a board's first frame.")
+    unit: str | None = Field(default=None, description="Replaces the DBC's unit.")
+    scale: float | None = Field(default=None, description="Replaces the DBC's scale.")
+    offset: float | None = Field(default=None, description="Replaces the DBC's offset.")
+    signed: bool | None = Field(default=None, description="Replaces the DBC's word on whether the raw value is signed.")
+    not_available: int | tuple[int, ...] = Field(default=(), description="Raw values that stand for no reading.")
+    valid_if: Conditions = Field(
+        default={}, description="Signals of the same frame, with their values in a valid reading."
+    )
+    only_if: Conditions = Field(
+        default={}, description="Signals of the same frame, with their values in a frame to be used."
+    )
+    index: str | None = Field(default=None, description="The signal that says which cells or sensors a frame holds.")
+    first_index: int = Field(default=0, description="The value of `index` in a board's first frame.")
     index_counts: Literal["frames", "values"] = Field(
-        "frames", description="`values`: `index` is the number of the frame's first cell or sensor."
+        default="frames", description="`values`: `index` is the number of the frame's first cell or sensor."
     )
-    id_step: int | None = Field(None, description="The distance from one board's frame id to the next board's.")
-    board: str | None = Field(None, description="The signal that holds the board's address.")
+    id_step: int | None = Field(default=None, description="The distance from one board's frame id to the next board's.")
+    board: str | None = Field(default=None, description="The signal that holds the board's address.")
     addresses: tuple[int, ...] | None = Field(
-        None, description="Each board's address: the value of `board`, or its number of `id_step`s. Default: 0, 1, ..."
+        default=None,
+        description="Each board's address: the value of `board`, or its number of `id_step`s. Default: 0, 1, ...",
     )
 
     @model_validator(mode="after")
@@ -77,34 +82,48 @@ Sources = str | Source | tuple[str | Source, ...] | None
 class SignalSettings(Section):
     """The `[can.signals]` table. With the bundled DBC, what is left out has that DBC's signals."""
 
-    cell_voltage: Sources = Field(None, description="One for each series cell, from the pack's negative end.")
-    temperature: Sources = Field(None, description="Any number of sensors on the cells.")
-    current: Sources = Field(None, description="The string's current.")
-    current_positive: Literal["discharge", "charge"] = Field("discharge", description="What a positive current is.")
-    pack_voltage: Sources = Field(None, description="The string's total. Without cell_voltage: average-cell mode.")
-    key: Sources = Field(None, description="The key or ignition state.")
-    key_on: Value | tuple[Value, ...] = Field((), description="The values of `key` that mean on. Default: all but 0.")
-    bleeding: Sources = Field(None, description="One for each cell: not 0 while its bleed resistor is on.")
+    cell_voltage: Sources = Field(default=None, description="One for each series cell, from the pack's negative end.")
+    temperature: Sources = Field(default=None, description="Any number of sensors on the cells.")
+    current: Sources = Field(default=None, description="The string's current.")
+    current_positive: Literal["discharge", "charge"] = Field(
+        default="discharge", description="What a positive current is."
+    )
+    pack_voltage: Sources = Field(
+        default=None, description="The string's total. Without cell_voltage: average-cell mode."
+    )
+    key: Sources = Field(default=None, description="The key or ignition state.")
+    key_on: Value | tuple[Value, ...] = Field(
+        default=(), description="The values of `key` that mean on. Default: all but 0."
+    )
+    bleeding: Sources = Field(default=None, description="One for each cell: not 0 while its bleed resistor is on.")
     temperature_cells: tuple[int | str | tuple[int, ...], ...] | None = Field(
-        None, description='The cells of each sensor, as in `["1-12", "13-20, 24"]`. Default: spread evenly.'
+        default=None, description='The cells of each sensor, as in `["1-12", "13-20, 24"]`. Default: spread evenly.'
     )
     module_sizes: Annotated[int, Field(ge=1)] | tuple[Annotated[int, Field(ge=1)], ...] | None = Field(
-        None, description="Cells on each board, so that faults can name the board."
+        default=None, description="Cells on each board, so that faults can name the board."
     )
 
 
 class BusSettings(Section):
     """One bus: `[can]` itself, or an item of `[[can.buses]]`."""
 
-    interface: str = Field("socketcan", description="Any python-can interface.")
-    channel: str | int = Field("can0", description="The interface's channel, such as `can0` or `/dev/ttyACM0`.")
-    bitrate: int | None = Field(None, gt=0, description="In bit/s. SocketCAN takes it from `ip link` instead.")
-    fd: bool = Field(False, description="Open the adapter for CAN FD. SocketCAN always is.")
-    data_bitrate: int | None = Field(None, gt=0, description="CAN FD's data rate, in bit/s.")
-    options: dict[str, bool | int | float | str] = Field({}, description="Further arguments for python-can's `Bus`.")
-    dbc: Path | tuple[Path, ...] = Field((), description="One DBC file or several. `module-board` is the bundled one.")
-    name: str | None = Field(None, pattern=r"^\w+$", description="Picks this bus's signals, as in `rear:Cell_*`.")
-    capture_channel: str | int | None = Field(None, description="What captures call this bus, if not `channel`.")
+    interface: str = Field(default="socketcan", description="Any python-can interface.")
+    channel: str | int = Field(default="can0", description="The interface's channel, such as `can0` or `/dev/ttyACM0`.")
+    bitrate: int | None = Field(default=None, gt=0, description="In bit/s. SocketCAN takes it from `ip link` instead.")
+    fd: bool = Field(default=False, description="Open the adapter for CAN FD. SocketCAN always is.")
+    data_bitrate: int | None = Field(default=None, gt=0, description="CAN FD's data rate, in bit/s.")
+    options: dict[str, bool | int | float | str] = Field(
+        default={}, description="Further arguments for python-can's `Bus`."
+    )
+    dbc: Path | tuple[Path, ...] = Field(
+        default=(), description="One DBC file or several. `module-board` is the bundled one."
+    )
+    name: str | None = Field(
+        default=None, pattern=r"^\w+$", description="Picks this bus's signals, as in `rear:Cell_*`."
+    )
+    capture_channel: str | int | None = Field(
+        default=None, description="What captures call this bus, if not `channel`."
+    )
 
     @field_validator("interface")
     @classmethod
@@ -132,9 +151,11 @@ class CanSettings(BusSettings):
     """The `[can]` table."""
 
     signals: SignalSettings = SignalSettings()
-    stale_after_s: float = Field(5.0, gt=0, description="Data older than this is stale.")
-    sleep_after_s: float = Field(60.0, gt=0, description="A bus that is silent for this long, at rest, is off.")
-    buses: tuple[BusSettings, ...] = Field((), max_length=15, description="Further buses, each with its own DBC.")
+    stale_after_s: float = Field(default=5.0, gt=0, description="Data older than this is stale.")
+    sleep_after_s: float = Field(default=60.0, gt=0, description="A bus that is silent for this long, at rest, is off.")
+    buses: tuple[BusSettings, ...] = Field(
+        default=(), max_length=15, description="Further buses, each with its own DBC."
+    )
 
     @model_validator(mode="after")
     def _buses_differ(self) -> Self:

@@ -32,10 +32,14 @@ class Survey:
         """For each id that was seen, mapped or not, the lengths of its frames."""
         self.frames = 0
         self.low, self.high = np.full(size, -np.inf), np.full(size, np.inf)
-        cell_v = model.ocv_v(np.array([0.0, 1.0])) * _VOLTAGE_MARGINS
+        low_v, high_v = (model.ocv_v(np.array([0.0, 1.0])) * _VOLTAGE_MARGINS).tolist()
         most_a = _MAX_C_RATE * model.capacity_ah
-        plausible = {"cell_voltage": cell_v, "pack_voltage": cell_v * series, "temperature": _TEMPERATURES_C}
-        for name, (low, high) in (plausible | {"current": (-most_a, most_a)}).items():
+        for name, (low, high) in {
+            "cell_voltage": (low_v, high_v),
+            "pack_voltage": (low_v * series, high_v * series),
+            "temperature": _TEMPERATURES_C,
+            "current": (-most_a, most_a),
+        }.items():
             self.low[self.rows(name)], self.high[self.rows(name)] = low, high
         self.steps_with = self.steps_against = 0
         """Steps of the current at which a cell's voltage moved as it should, and the other way."""

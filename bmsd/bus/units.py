@@ -21,10 +21,10 @@ EXAMPLES: dict[Dimension, str] = {"voltage": "V or mV", "current": "A or mA", "t
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "mili": 1e-3, "u": 1e-6, "micro": 1e-6, "k": 1e3, "kilo": 1e3}
 _PREFIXES |= {"c": 0.01, "centi": 0.01, "d": 0.1, "deci": 0.1}
-_ELECTRIC = re.compile(rf"({'|'.join(_PREFIXES)})(?:(v|volts?|voltage|伏特?)|a|amps?|amperes?|安培?)(?:dc)?")
-_DEGREES = r"(?:°|deg|degs|degrees?|grad|o)?"
+_ELECTRIC = re.compile(rf"({'|'.join(_PREFIXES)})(?:(v|volts?|voltage|伏特?)|a|amps?|ampere?s?|安培?)(?:dc)?")
+_DEGREES = r"(?:°|deg|degs|degre|degrees?|grad|o)?"
 _TEMPERATURES = {
-    rf"{_DEGREES}(?:c|cel|cel[sc]ius|centigrade)|c(?:°|deg)|摄氏度": Unit("temperature"),
+    rf"{_DEGREES}(?:c|cel|cel[sc]i(?:us)?|centigrade)|c(?:°|deg)|摄氏度": Unit("temperature"),
     rf"{_DEGREES}(?:f|fahrenheit)": Unit("temperature", 5 / 9, -32 * 5 / 9),
     rf"{_DEGREES}(?:k|kelvin)": Unit("temperature", 1.0, -273.15),
 }

@@ -97,7 +97,7 @@ def test_a_cut_anywhere_in_the_last_line_warns_and_gives_no_false_byte(tmp_path,
         got = content(capture := read_capture(path))
         assert got[:29] == FRAMES[:29]
         assert all(FRAMES[29][2].startswith(data) for _, _, data in got[29:])
-        assert "cut off" in capture.warnings[0] or not text[:end].rpartition("\n")[2].strip()
+        assert not text[:end].rpartition("\n")[2].strip() or "cut off" in capture.warnings[0]
 
 
 @pytest.mark.parametrize("kind", TEXT_FORMATS)

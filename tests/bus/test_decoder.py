@@ -24,7 +24,7 @@ def random_message(rng, frame_id):
         lines.append(number("Outer", 0, 2, mux="M"))
     if depth == 2:
         lines.append(number("Inner", 2, 1, mux="m1M"))
-        extras.append(f"SG_MUL_VAL_ {frame_id} Inner Outer 1-2;\n")
+        extras.append(f"SG_MUL_VAL_ {frame_id} Inner Outer 1-1;\n")
     for page in range(3 if depth else 1):
         position = 8 * bool(depth)
         order = rng.choice("01")

@@ -41,7 +41,7 @@ def test_the_bolt_gives_96_cells_with_soc_bounds_and_limits(tmp_path, capsys, te
     assert (len(voltages), round(min(voltages), 3), round(max(voltages), 3)) == (96, 3.501, 3.539)
     assert sum(voltages) == pytest.approx(338.0, abs=0.05)
     assert all(0 < cell["soc"] < 1 and 0 < cell["soc_bound"] < 0.5 for cell in last["cells"])
-    assert all(16.5 <= cell["temperature_c"] <= 21.5 for cell in last["cells"])
+    assert (last["pack"]["temperature_min_c"], last["pack"]["temperature_max_c"]) == (16.5, 21.5)
     assert all(limit["discharge_power_w"] > 0 and limit["charge_power_w"] > 0 for limit in last["limits"])
     assert [path.suffix for path in sorted(tmp_path.iterdir())] == [".toml", ".dbc"]
 
@@ -68,16 +68,16 @@ def test_the_volt_is_refused_for_having_no_current(tmp_path, capsys, current):
 
 def test_it_writes_each_second_from_the_first_frame_and_draws_the_run(tmp_path, capsys):
     capture, out, plot = (
-        write_capture(tmp_path / "a.log", resting(1.7e9 + 0.25, 5)),
+        write_capture(tmp_path / "a.log", resting(1.7e9 + 0.25, 8)),
         tmp_path / "a.csv",
         tmp_path / "a.png",
     )
     last = replayed(capsys, capture, write_config(tmp_path, 4), "--out", out, "--plot", plot)
     assert out.read_text().splitlines()[0] == COLUMNS
-    assert table(out)[["time_s", "cell"]].tolist() == [(t, cell) for t in range(1, 6) for cell in range(1, 5)]
+    assert table(out)[["time_s", "cell"]].tolist() == [(t, cell) for t in range(1, 9) for cell in range(1, 5)]
     assert table(out)["soc"][-1] == pytest.approx(last["cells"][3]["soc"], abs=1e-5)
     assert last["pack"]["status"] == "ok" and last["limits"][0]["discharge_current_a"] > 0
-    assert last["limits"][0]["time"] == 1.7e9 + 5.25
+    assert last["limits"][0]["time"] == 1.7e9 + 8.25
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 

@@ -71,7 +71,7 @@ class Capture:
         with open_text(self.path) as text:
             size = os.fstat(text.fileno()).st_size
             for records in self._batches(text):
-                with suppress(OSError, ValueError, ZeroDivisionError):  # A pipe, or a reader that closed the file.
+                with suppress(OSError, ZeroDivisionError):  # A pipe has no size.
                     self.progress = os.lseek(text.fileno(), 0, os.SEEK_CUR) / size
                 if not (timed := abs(records["time_s"]) < _LATEST_STAMP_S).all():
                     records = records[timed]
@@ -100,10 +100,10 @@ class Capture:
         with suppress(*DAMAGE):
             magic = stream.peek(8)[:8]
         if magic.startswith(b"LOGG"):
-            return batched(library.read_binary(lambda: can.BLFReader(stream), reading))
+            return batched(library.read_blf(stream, reading))
         if magic.startswith((b"SQLite f", b"MDF ", b"UnFinMF")):
             kind = can.SqliteReader if magic.startswith(b"SQL") else can.MF4Reader
-            return batched(library.read_binary(lambda: kind(self.path), reading))
+            return batched(library.read_by_path(kind, self.path, reading))
         batches = reading.line_batches(text)
         first = next(batches, [])
         head, batches = first[:_HEAD_LINES], chain([first], batches)

@@ -9,7 +9,8 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime
-from typing import Any
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import can
 
@@ -59,7 +60,7 @@ class _Feed(io.TextIOBase):
                     return
                 except (ValueError, LookupError, OverflowError, NotImplementedError) as error:
                     if self._last is None:
-                        raise InputError(f"its header cannot be read ({error})") from error
+                        raise InputError(f"the capture's header cannot be read ({error}). Export it again.") from error
                     self._skip()
         finally:
             logging.getLogger(logger).removeFilter(tally)
@@ -100,13 +101,28 @@ def _vector_record(message: can.Message, reading: Reading) -> bytes:
     return record_of(message, message.timestamp, reading.channel(channel))
 
 
-def read_binary(open_reader: Callable[[], Iterable[can.Message]], reading: Reading) -> Iterator[bytes]:
+class _BlfReader(can.BLFReader):
+    def stop(self) -> None:
+        """Leaves the file open, and tells of a cut that python-can passes over in silence."""
+        if self.file.seekable() and self.file.tell() < self.file_size:
+            raise EOFError(f"it ends after {self.file.tell():,} of {self.file_size:,} bytes")
+
+
+def read_blf(stream: BinaryIO, reading: Reading) -> Iterator[bytes]:
     try:
-        reader = open_reader()
-        for message in reader:
-            if isinstance(reader, can.BLFReader):
-                yield _vector_record(message, reading)
-            else:
+        for message in _BlfReader(stream):
+            yield _vector_record(message, reading)
+    except Exception as error:  # It fails in many ways on a damaged file.
+        reading.damaged(error)
+
+
+def read_by_path(kind: Callable[[Path], Any], path: Path, reading: Reading) -> Iterator[bytes]:
+    """SQLite and MF4, which are not streams."""
+    try:
+        with kind(path) as reader:
+            for message in reader:
                 yield record_of(message, message.timestamp, reading.channel(message.channel))
-    except Exception as error:  # Each reader fails in its own way on a damaged file.
+    except NotImplementedError as error:
+        raise InputError(f"cannot read {path}: {error}") from error  # python-can names the package to install.
+    except Exception as error:
         reading.damaged(error)

@@ -118,7 +118,7 @@ class Chooser:
             return None
         if top_v < 1.5:
             return "too small a range"
-        likely = 1 if of_cells or top_v < _CELL_SPAN_V else 0.3
+        likely = 1 if of_cells or top_v < _CELL_SPAN_V else 0.7 if top_v < _BLOCK_SPAN_V else 0.3
         return len(family) * likely * w.worth(said) * (1 if _has_unit(family) else 0.45)
 
     def _as_temperatures(self, family: Family) -> Verdict:

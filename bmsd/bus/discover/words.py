@@ -69,10 +69,21 @@ _SPELLINGS = {
 }
 _STANDARD = {spelling: word for word, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 _KNOWN = BATTERY | NOT_A_CELL_VOLTAGE | NOT_ON_A_CELL | LOOK_ALIKES.keys() | _STANDARD.keys() | {"voltage", "valid"}
-_PART = re.compile("|".join(sorted((word for word in _KNOWN if len(word) > 2), key=len, reverse=True)) + "|[vuti]")
+_PARTS = {word for word in _KNOWN if len(word) > 2} | {"v", "u", "t", "i"}
 _TOKEN = re.compile(r"(?<![A-Za-z])m[VA](?![a-z])|[A-Z]+(?![a-z])|[A-Z]?[a-z]+|[0-9]+")
 
 NUMBER, LETTER = "#", "@"
+
+
+@functools.lru_cache(maxsize=2**16)
+def _parts(text: str) -> tuple[str, ...] | None:
+    """CELLVOLTAGE and maxcellv have no seams, but fall wholly into known words."""
+    if not text:
+        return ()
+    for end in range(len(text), 0, -1):
+        if text[:end] in _PARTS and (rest := _parts(text[end:])) is not None:
+            return text[:end], *rest
+    return None
 
 
 @functools.lru_cache(maxsize=2**16)
@@ -80,9 +91,7 @@ def tokens(name: str) -> tuple[str, ...]:
     """A name's words in standard spelling, with `NUMBER` for each number and `LETTER` for each lone letter."""
     found: list[str] = []
     for token in map(str.lower, _TOKEN.findall(name)):
-        parts = _PART.findall(token)
-        # CELLVOLTAGE and maxcellv have no seams, but fall wholly into known words.
-        for part in parts if "".join(parts) == token else [token]:
+        for part in _parts(token[:100]) or (token,):
             found.append(NUMBER if part.isdigit() else LETTER if len(part) == 1 else _STANDARD.get(part, part))
     return tuple(found)
 
