@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from bmsd.sim import Boards, Simulator
 
 MODULES, SERIES, PARALLEL = 8, 12, 6
-WEAK_CELL, WEAK_CAPACITY, WEAK_RESISTANCE = 29, 0.92, 1.25
+WEAK_CELL, WEAK_CAPACITY, WEAK_RESISTANCE = 29, 0.9, 1.25
 FASTEST = 1000.0
 SCANS_PER_S = 30
 """In real time, at most: an accelerated pack reports less often by its own clock, to spare the processor."""
@@ -127,7 +127,7 @@ def command(
         plant = Plant(config.rated_model(), config.pack.series)
         plant.capacity_ah[WEAK_CELL - 1] = WEAK_CAPACITY * plant.model.capacity_ah
         plant.resistance_scale[WEAK_CELL - 1] = WEAK_RESISTANCE
-        plant.soc[WEAK_CELL - 1] = plant.soc.min() - 0.02
+        plant.soc[WEAK_CELL - 1] = plant.soc.min() - 0.03
         scan_s = max(0.1, speed / SCANS_PER_S)
         load = Routine(plant.model)
         simulator, boards = assemble(config, plant, load, inject or (), scan_s=scan_s, obey=True, speed=speed)
