@@ -46,8 +46,9 @@ constraints: ## Pin the newest dependencies that pyproject.toml allows
 	build/constraints/bin/python -m pip install --quiet --editable ".[dev]"
 	build/constraints/bin/python -m pip list --format freeze --exclude bmsd --exclude pip --exclude setuptools > constraints.txt
 
-# Otherwise every test worker would compile the same kernels at the same time.
+# Otherwise every test worker would compile the same source and kernels at the same time.
 warm: $(VENV)/.dev
+	$(BIN)/python -m compileall -q bmsd
 	$(BIN)/python -m tests.support.warm
 
 $(VENV)/.created:

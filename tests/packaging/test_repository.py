@@ -14,7 +14,7 @@ from markdown_it import MarkdownIt
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from tests.support.needs import ROOT, missing, program
+from tests.support.needs import ROOT, checkout, program
 
 # Each dot is escaped, so the patterns do not match themselves.
 REGISTRY_HOSTS = re.compile(
@@ -27,10 +27,8 @@ HOME_FOLDERS = re.compile(r"(?<![\w./~}-])/(root|work|home/\w+|Users/\w+)/[\w.]"
 @functools.cache
 def committed():
     """{path: text} of every tracked file. Binary ones are read too: a database or an image can hold a path."""
-    if not (ROOT / ".git").exists():
-        missing("this is not a git checkout")
-    names = subprocess.run([program("git"), "ls-files", "-z"], cwd=ROOT, check=True, capture_output=True, text=True)
-    paths = (ROOT / name for name in names.stdout.split("\0"))
+    names = subprocess.check_output([program("git"), "ls-files", "-z"], cwd=checkout(), text=True)
+    paths = (ROOT / name for name in names.split("\0"))
     return {path: path.read_bytes().decode(errors="replace") for path in paths if path.is_file()}
 
 

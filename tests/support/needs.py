@@ -23,6 +23,13 @@ def shared(relative):
     return path
 
 
+def checkout():
+    """The root, for a test that asks git what is committed."""
+    if not (ROOT / ".git").exists():
+        missing("this is not a git checkout")
+    return ROOT
+
+
 def program(name, *folders):
     """The path of a system program, looked for on PATH, in /usr/sbin and in `folders`."""
     search = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", *map(str, folders)])
