@@ -1,7 +1,8 @@
 """A small Linux guest with CAN, for hosts whose kernel has none.
 
 It is Debian's kernel under QEMU's emulation, with no network. It borrows this machine's /usr, Python and checkout
-read-only, and boots the real systemd with the files in deploy/. An emulated Kvaser card is its can0.
+read-only, and boots the real systemd with the files in deploy/. An emulated Kvaser card is its can0, and an
+emulated FTDI cable its ttyUSB0.
 """
 
 import shlex
@@ -12,8 +13,8 @@ from pathlib import Path
 
 from tests.support.needs import ROOT, SHARED, missing, program
 
-MODULES = ("virtio_pci", "9pnet_virtio", "9p", "can_raw", "vcan", "kvaser_pci")
-TIME_LIMIT_S = 900
+MODULES = ("virtio_pci", "9pnet_virtio", "9p", "can_raw", "vcan", "kvaser_pci", "xhci_pci", "ftdi_sio")
+TIME_LIMIT_S = 2400
 
 INIT = """#!/busybox sh
 set -e
@@ -47,13 +48,28 @@ TTYPath=/dev/console
 """
 
 # The guest's only changes to the unit: this Python and checkout may lie under /root, /home or /tmp,
-# and emulation is too slow for a watchdog of 30 s.
+# and emulation is too slow for the time limits. A script tries the serial ports from inside the sandbox.
 DROP_IN = """[Service]
 ProtectHome=tmpfs
 BindReadOnlyPaths={borrowed}
-Environment=NUMBA_CPU_NAME=generic OPENBLAS_NUM_THREADS=1
+Environment=NUMBA_CPU_NAME=generic OPENBLAS_NUM_THREADS=1 PYTHONPATH={root}
 WatchdogSec=120
+TimeoutStartSec=infinity
+TimeoutStopSec=120
+ExecStartPre=/opt/try-ports
 """
+
+TRY_PORTS = """#!/bin/sh
+for port in /dev/ttyUSB0 /dev/ttyS1; do
+    if stty -F $port >/dev/null 2>&1; then echo "may open $port"; else echo "may not open $port"; fi
+done
+"""
+
+
+def require():
+    """Skip, before any long preparation, where the guest cannot run."""
+    program("qemu-system-x86_64")
+    _kernel_package()
 
 
 def run(command, folder):
@@ -66,9 +82,10 @@ def run(command, folder):
     console = folder / "console.txt"
     arguments = [
         *(qemu, "-accel", "tcg", "-cpu", "Nehalem", "-m", "1536", "-nic", "none", "-no-reboot", "-display", "none"),
-        *("-serial", f"file:{console}", "-kernel", kernel, "-initrd", initramfs),
+        *("-serial", f"file:{console}", "-serial", "null", "-kernel", kernel, "-initrd", initramfs),
         *("-append", "console=ttyS0 quiet panic=-1 mitigations=off"),
         *("-object", "can-bus,id=wire", "-device", "kvaser_pci,canbus=wire"),
+        *("-chardev", "null,id=cable", "-device", "qemu-xhci", "-device", "usb-serial,chardev=cable,always-plugged=on"),
     ]
     for tag, (path, options) in enumerate(shares):
         access = "" if options == "rw" else ",readonly=on"
@@ -82,12 +99,16 @@ def _outermost(paths):
     return sorted({path for path in paths if not any(other in path.parents for other in paths)})
 
 
-def _unpack_kernel(folder):
-    """The kernel's image, and its modules in the order in which they load."""
+def _kernel_package():
     packages = sorted((ROOT / "build/kernel").glob("linux-image-*_amd64.deb"))
     if not packages:
         missing("build/kernel holds no kernel package: run `bash .ci/install` on an x86-64 Debian")
-    subprocess.run([program("dpkg-deb"), "--extract", packages[-1], folder], check=True)
+    return packages[-1]
+
+
+def _unpack_kernel(folder):
+    """The kernel's image, and its modules in the order in which they load."""
+    subprocess.run([program("dpkg-deb"), "--extract", _kernel_package(), folder], check=True)
     (image,) = folder.glob("boot/vmlinuz-*")
     version = image.name.removeprefix("vmlinuz-")
     if not (folder / "lib").exists():
@@ -107,7 +128,10 @@ def _overlay(command, borrowed):
         "etc/machine-id": "1" * 32 + "\n",
         "etc/systemd/system/probe.service": PROBE_UNIT.format(root=ROOT, command=shlex.join(map(str, command))),
         "etc/systemd/system/bmsd@.service": (ROOT / "deploy/systemd/bmsd@.service").read_text(),
-        "etc/systemd/system/bmsd@.service.d/guest.conf": DROP_IN.format(borrowed=shlex.join(map(str, borrowed))),
+        "etc/systemd/system/bmsd@.service.d/guest.conf": DROP_IN.format(
+            borrowed=shlex.join(map(str, borrowed)), root=ROOT
+        ),
+        "opt/try-ports": TRY_PORTS,
         "opt/bmsd/bin/bmsd": f'#!/bin/sh\nexec {shlex.quote(sys.executable)} -m bmsd "$@"\n',
         "var/tmp/.keep": "",
         "tmp/.keep": "",
