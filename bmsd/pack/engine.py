@@ -52,7 +52,9 @@ class Engine:
         self.name, self.model, self.series, self.settings = name, model, series, settings
         cells = series if layout.cell_voltages else 1
         self._estimator = Estimator(model, cells, settings.estimator, initial_soc)
-        self._intake = intake = Intake(self._estimator, series, layout, stale_after_s, sleep_after_s)
+        self._intake = intake = Intake(
+            self._estimator, series, layout, settings.equalization, stale_after_s, sleep_after_s
+        )
         window, curve = SocWindow(settings.limits.soc_min, settings.limits.soc_max), OcvCurve(model)
         self._faults = FaultBoard(settings.faults.rules(), cells, named=layout.cell_voltages)
         self._leaks = Leaks(intake)
@@ -103,7 +105,7 @@ class Engine:
                 f"{fault.code}{f' at cell {fault.cell}' if fault.cell else ''}: {fault.message}",
             )
         cells = self._viewer.cells(now)
-        snapshot = Snapshot(
+        return Snapshot(
             time=unix_time,
             pack=self._viewer.pack(now, cells, status, reason, self._initialisation()),
             cells=cells,
@@ -111,8 +113,6 @@ class Engine:
             equalization=self._equalizer.plan(now, closed, faults),
             faults=faults.faults,
         )
-        intake.bleed_a = self._equalizer.bleed_a(now_s)
-        return snapshot
 
     def trace(
         self, time_s: ArrayLike, current_a: ArrayLike, voltage_v: ArrayLike, temperature_c: ArrayLike | None = None

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bmsd.base.arrays import Bools, Floats
+from bmsd.base.arrays import Bools, Floats, Ints
 from bmsd.cell.equations import HOUR_S
 from bmsd.pack.faults import FaultBoard
 from bmsd.pack.headroom import Headroom, OcvCurve, SocWindow, headroom_ah
@@ -25,8 +25,8 @@ _STOP_SHARE = 0.5
 # share of a cell's SOC bound is taken to be its own.
 _OWN_SHARE = 0.3
 # Under load, this share of the polarisation may differ between cells without their filters knowing.
-_LOAD_SHARE = 0.05
-_SUSPECT = ("voltage_stuck", "voltage_impossible", "sense_wire", "resistance_outlier", "self_discharge_outlier")
+_LOAD_SHARE = 0.15
+_SUSPECT = ("voltage_stuck", "sense_wire", "resistance_outlier", "self_discharge_outlier")
 _NO_TEMPERATURE = ("temperature_silent", "temperature_impossible", "temperature_stuck")
 
 
@@ -56,20 +56,10 @@ class Equalizer:
         self._intake, self._settings, self._window, self._curve = intake, settings, window, curve
         self._way = np.zeros(intake.cells)
         """By cell: 1 while it is to be bucked, -1 while it is to be boosted."""
+        self._narrowest_ah = np.full(intake.cells, math.inf)
         self._plan = Equalization(False, "", ())
         self._planned_s = -math.inf
         self._faults: object = None
-
-    def bleed_a(self, now_s: float) -> Floats | None:
-        """The balancer's current out of each cell, as far as it is known. A report counts before a command."""
-        settings, reports = self._settings, self._intake.sensors.bleeding
-        reported = bool(reports.heard_s.max() > -math.inf)
-        if settings.current_a is None or not (reported or settings.commanded):
-            return None
-        way = self._way if settings.commanded and self._plan.active else np.zeros_like(self._way)
-        if reported:
-            way = np.where(reports.since(now_s - self._intake.stale_after_s) > 0.5, 1.0, np.minimum(way, 0.0))
-        return way * settings.current_a
 
     def plan(self, now: Live, closed: str | None, board: FaultBoard) -> Equalization:
         """`closed` is the status, where the estimates are not to be acted on."""
@@ -82,19 +72,35 @@ class Equalizer:
             reason = f"the pack is {closed}"
         elif fault := board.stopping_equalization:
             reason = f"stopped by the fault {fault.code}"
+        elif self._intake.sensors.voltage.impossible.any():
+            reason = "a voltage is impossible"
         if reason:
             self._plan, self._planned_s = Equalization(False, reason, ()), -math.inf
         elif not 0 <= now.now_s - self._planned_s < _PLAN_EVERY_S or board.faults is not self._faults:
             self._plan, self._planned_s, self._faults = self._new_plan(now, board), now.now_s, board.faults
+        self._intake.balancer.told = self._way * self._plan.active
         return self._plan
 
-    def _band_ah(self, reference: int) -> Floats:
-        """How far each cell's charge may seem to be from the reference cell's when it is not."""
-        estimator, screen = self._intake.estimator, self._intake.screen
-        spread_v = self._settings.voltage_mismatch * screen.mid_v + _LOAD_SHARE * screen.recent_polarisation_v()
-        by_voltage = self._curve.soc_spread(estimator.soc, spread_v)
-        own = np.clip(by_voltage, _OWN_SHARE * estimator.soc_bound, estimator.soc_bound) * estimator.capacity_ah
-        return np.asarray(np.hypot(own, own[reference]))
+    def _wanted(self, needs: Floats, reference: Ints) -> Bools:
+        """Whether each need is more than its uncertainty. `reference` is the cell that each is to be brought to."""
+        estimator, screen, way = self._intake.estimator, self._intake.screen, np.sign(needs)
+        soc, unloaded_v = estimator.soc, screen.unloaded_v()
+        polarisation_v = screen.recent_polarisation_v() + abs(unloaded_v - self._curve.ocv_v(soc))
+        spread_v = self._settings.voltage_mismatch * screen.mid_v + _LOAD_SHARE * polarisation_v
+        # Only an error that makes two cells seem further apart matters. Next to a knee, that side is the narrow one.
+        least = _OWN_SHARE * estimator.soc_bound
+        own = np.maximum(self._curve.soc_spread(soc, -way * spread_v), least)
+        other = np.maximum(self._curve.soc_spread(soc[reference], way * spread_v[reference]), least[reference])
+        # With a shuffler both ends move, so each need go half the way.
+        band_ah = np.hypot(own, other) * estimator.capacity_ah / (2 if self._settings.hardware == "shuffle" else 1)
+        going = (way == self._way) & (way != 0)
+        # A need that was found at LFP's knee can be worked off on the plateau, but only by counting the charge.
+        counted = going & self._intake.balancer.counted
+        self._narrowest_ah = np.where(counted, np.minimum(self._narrowest_ah, band_ah), band_ah)
+        # A need implies a higher SOC than the reference's, or a lower. So the voltage can veto it, and must show it.
+        ahead_v, doubt_v = way * (unloaded_v - unloaded_v[reference]), spread_v + spread_v[reference]
+        starts = (abs(needs) > band_ah) & (ahead_v > doubt_v)
+        return np.asarray(starts | (going & (abs(needs) > _STOP_SHARE * self._narrowest_ah) & (ahead_v > -doubt_v)))
 
     def _barred(self, now: Live, board: FaultBoard, way: Floats) -> Bools:
         settings, estimator, ratings = self._settings, self._intake.estimator, self._intake.model.ratings
@@ -121,11 +127,7 @@ class Equalizer:
             return Equalization(False, f"cell {emptiest + 1} limits both ends, so nothing can be gained", ())
         needs = needs_ah(room, settings.hardware, settings.efficiency)
         way = np.sign(needs)
-        band_ah = np.where(way > 0, self._band_ah(emptiest), self._band_ah(fullest))
-        if settings.hardware == "shuffle":
-            # Both ends move, so each need go half the way.
-            band_ah /= 2
-        wanted = abs(needs) > band_ah * np.where(way == self._way, _STOP_SHARE, 1.0)
+        wanted = self._wanted(needs, np.where(way > 0, emptiest, fullest))
         if not wanted.any():
             self._way[:] = 0.0
             return Equalization(False, "the differences are inside their uncertainty", ())

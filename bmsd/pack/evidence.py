@@ -144,11 +144,12 @@ def _gather_steps(cell: Any, scale: Any, dt_s: float) -> None:
 
 
 @leaf
-def _follow_wire(cell: Any, time_s: float, unloaded_v: float) -> None:
-    if math.isnan(cell.wire_s):
+def _follow_wire(cell: Any, time_s: float, unloaded_v: float, possible: bool) -> None:
+    if possible and math.isnan(cell.base_v):
         cell.wire_s, cell.base_v = time_s, unloaded_v
     cell.rise_v = unloaded_v - cell.base_v
-    cell.base_v += _share(max(time_s - cell.wire_s, 0.0), WIRE_MEMORY_S) * cell.rise_v
+    if possible:
+        cell.base_v += _share(max(time_s - cell.wire_s, 0.0), WIRE_MEMORY_S) * cell.rise_v
     cell.wire_s, cell.wire_v = time_s, unloaded_v
 
 
@@ -160,7 +161,7 @@ def _judge_wire(lower: Any, upper: Any, scale: Any) -> None:
         load_v = max(lower.resistance_ohm * lower.peak_a, upper.resistance_ohm * upper.peak_a)
         if abs(apart_v) > WIRE * scale.mid_v + load_v and abs(lower.rise_v + upper.rise_v) < abs(apart_v) / 2:
             lower.wire_gap_v = lower_v - upper_v - apart_v
-    elif abs(lower_v - upper_v - lower.wire_gap_v) < WIRE * scale.mid_v / 2:
+    elif min(abs(lower_v - upper_v - lower.wire_gap_v), abs(lower_v - upper_v)) < WIRE * scale.mid_v / 2:
         lower.wire_gap_v, lower.base_v, upper.base_v = math.nan, lower_v, upper_v
         lower.rise_v = upper.rise_v = 0.0
 
@@ -180,15 +181,15 @@ def weigh_readings(
     for k in range(len(row)):
         n = row[k]
         cell = cells[n]
-        trusted[k] = False
+        trusted[k], possible = False, scale.low_v < voltage_v[k] < scale.high_v
         # A broken wire often leaves one cell at nothing and the next at their sum, so these count here.
         if abs(voltage_v[k]) < 2 * scale.high_v:
-            _follow_wire(cell, time_s[k], voltage_v[k] + resistance_ohm[k] * current_a[k])
+            _follow_wire(cell, time_s[k], voltage_v[k] + resistance_ohm[k] * current_a[k], possible)
             if n > 0:
                 _judge_wire(cells[n - 1], cell, scale)
             if n < last:
                 _judge_wire(cell, cells[n + 1], scale)
-        if not scale.low_v < voltage_v[k] < scale.high_v:
+        if not possible:
             continue
         if math.isnan(cell.time_s):
             _begin(cell, time_s[k], voltage_v[k], current_a[k])

@@ -38,17 +38,18 @@ class OcvCurve:
 
     def __init__(self, model: CellModel) -> None:
         self._soc = np.linspace(0.0, 1.0, 501)
-        self._ocv_v = model.ocv_v(self._soc)
-        self._rising_v = np.maximum.accumulate(self._ocv_v)
-        self._area_v = np.append(0.0, np.cumsum((self._ocv_v[1:] + self._ocv_v[:-1]) / 2 * np.diff(self._soc)))
+        ocv_v = model.ocv_v(self._soc)
+        self._rising_v = np.maximum.accumulate(ocv_v)
+        self._area_v = np.append(0.0, np.cumsum((ocv_v[1:] + ocv_v[:-1]) / 2 * np.diff(self._soc)))
 
     def energy_wh(self, soc: Floats, capacity_ah: Floats, drawn_ah: float) -> float:
         """What the cells give while `drawn_ah` leaves each, without the loss in their resistance."""
         before, after = (np.interp(each, self._soc, self._area_v) for each in (soc, soc - drawn_ah / capacity_ah))
         return float((before - after) @ capacity_ah)
 
-    def soc_spread(self, soc: Floats, spread_v: Floats) -> Floats:
-        """How far in SOC a cell may be whose OCV is within `spread_v` of that at `soc`."""
-        ocv_v = np.interp(soc, self._soc, self._rising_v)
-        above, below = (np.interp(ocv_v + way * spread_v, self._rising_v, self._soc) for way in (1, -1))
-        return np.maximum(above - soc, soc - below)
+    def ocv_v(self, soc: Floats) -> Floats:
+        return np.asarray(np.interp(soc, self._soc, self._rising_v))
+
+    def soc_spread(self, soc: Floats, shift_v: Floats) -> Floats:
+        """How far from `soc` a cell is whose OCV is higher by `shift_v`, or lower."""
+        return np.asarray(abs(np.interp(self.ocv_v(soc) + shift_v, self._rising_v, self._soc) - soc))

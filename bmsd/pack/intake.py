@@ -9,14 +9,18 @@ from bmsd.base.arrays import Floats
 from bmsd.cell import CellModel
 from bmsd.estimate import Estimator, Readings
 from bmsd.pack import batches
+from bmsd.pack.balancer import Balancer
 from bmsd.pack.current_screen import CurrentScreen
 from bmsd.pack.key_on import TimeOff, key_on
 from bmsd.pack.measurements import Measurements, Samples, SensorLayout, Series
 from bmsd.pack.screen import VoltageScreen, possible_current
 from bmsd.pack.sensors import Sensors, load_a
+from bmsd.pack.settings import EqualizationSettings
 
 # A longer batch is cut up, so that each voltage meets the temperature of its time.
 _LONGEST_PIECE_S = 60.0
+# A start in the cold goes wrong without the temperature. But where none was ever heard, none may be fitted.
+_FIRST_TEMPERATURE_S = 2.0
 # Voltages are held back from the filters well before the correlation raises the fault.
 _DOUBTFUL_SIGN = 0.3
 
@@ -25,7 +29,13 @@ class Intake:
     """Feeds the estimator. Times are on the measurements' clock."""
 
     def __init__(
-        self, estimator: Estimator, series: int, layout: SensorLayout, stale_after_s: float, sleep_after_s: float
+        self,
+        estimator: Estimator,
+        series: int,
+        layout: SensorLayout,
+        equalization: EqualizationSettings,
+        stale_after_s: float,
+        sleep_after_s: float,
     ) -> None:
         self.estimator, self.layout, self.series = estimator, layout, series
         self.stale_after_s, self.sleep_after_s = stale_after_s, sleep_after_s
@@ -33,6 +43,7 @@ class Intake:
         self.nominal_resistance_ohm = self.model.resistance_ohm()
         self.cells = len(estimator.started)
         self.sensors = Sensors(self.model, self.cells, layout)
+        self.balancer = Balancer(equalization, self.sensors.bleeding)
         self.screen = VoltageScreen(self.model, self.cells, stale_after_s)
         self.current_screen = CurrentScreen(self.screen.mid_v, stale_after_s)
 
@@ -52,7 +63,6 @@ class Intake:
         self._key_on_s = -math.inf
         self._last_current = -math.inf, 0.0
         self.current_trusted = True
-        self.bleed_a: Floats | None = None
         self.sign_correlation = math.nan
         self._held: list[tuple[Samples, Series]] | None = None
         self._asleep, self._sleeps, self._resting_s = False, 0, 0.0
@@ -134,7 +144,10 @@ class Intake:
         sensors, oldest_s = self.sensors, self.awake_s - self.stale_after_s
         if sensors.current.heard_s < self.awake_s or sensors.voltage.heard_s.min() < self.awake_s:
             return False
-        return not len(sensors.temperature.heard_s) or sensors.temperature.heard_s.max() >= oldest_s
+        if not len(sensors.temperature.heard_s):
+            return True
+        last_s = float(sensors.temperature.heard_s.max())
+        return last_s >= oldest_s or (last_s == -math.inf and self.heard_s - self.awake_s >= _FIRST_TEMPERATURE_S)
 
     def _release(self) -> None:
         held, self._held = self._held or [], None
@@ -165,14 +178,19 @@ class Intake:
             return
         if self.current_screen.doubtful or self.sign_correlation > _DOUBTFUL_SIGN:
             voltage_v[:] = math.nan
+        duration_s = 0.0
         if len(amps):
             if time_s[0] - self.counted_s > self.stale_after_s:
                 self._bridge(float(time_s[0]), float(amps[0]))
+                self.counted_s = float(time_s[0])
+            duration_s = time_s[-1] - self.counted_s
             self.counted_s, self.counted_a = float(time_s[-1]), float(amps[-1])
         elif self.heard_s - self.counted_s > self.stale_after_s:
             return
         readings = Readings(voltages.time_s, voltages.row, voltage_v, temperature_c)
-        self.estimator.update(time_s, amps, readings, self.bleed_a)
+        self.estimator.update(
+            time_s, amps, readings, self.balancer.draw_a(duration_s, self.heard_s - self.stale_after_s)
+        )
         if not self.taught.all():
             # A voltage is used once a current has followed it.
             used = voltage_v == voltage_v

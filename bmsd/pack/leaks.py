@@ -32,7 +32,8 @@ class Leaks:
         self._sampled_s = self._counted_s = math.nan
         self._unsampled_s = 0.0
         """The time since the last sample that passed in an earlier run."""
-        self._bled_ah = np.zeros(intake.cells)
+        self._bled_ah = intake.balancer.drawn_ah
+        self._awake_s = -math.inf
         self._excess = np.full(intake.cells, math.nan)
 
     def reset_cell(self, row: int) -> None:
@@ -41,15 +42,15 @@ class Leaks:
     def excess_percent_a_day(self, now_s: float) -> Floats:
         """The least that each cell loses beyond the median cell. Call it while every estimate is fresh."""
         intake = self._intake
-        if intake.bleed_a is not None and 0 < now_s - self._counted_s <= intake.stale_after_s:
-            self._bled_ah += intake.bleed_a * ((now_s - self._counted_s) / HOUR_S)
         self._counted_s = now_s
-        if math.isnan(self._sampled_s):
-            self._sampled_s = now_s
-            if intake.restart is not None and intake.restart.off_s is None:
+        if self._awake_s != intake.awake_s:
+            self._awake_s, off_s = intake.awake_s, 0.0 if intake.restart is None else intake.restart.off_s
+            first = math.isnan(self._sampled_s)
+            if first:
+                self._sampled_s = now_s - (off_s or 0.0) - self._unsampled_s
+            # A pack that was swapped, or charged elsewhere, has other differences between its cells.
+            if (first and off_s is None) or intake.estimator.contradicted.mean() > 0.5:
                 self._covariance[:, _OFFSET, _OFFSET] += _PRIOR_SIGMA[_OFFSET] ** 2
-            elif intake.restart is not None and intake.restart.off_s is not None:
-                self._sampled_s -= intake.restart.off_s + self._unsampled_s
         # Just after a start the filters have not yet settled.
         if now_s - self._sampled_s >= _SAMPLE_S and now_s - intake.awake_s >= _SAMPLE_S / 10:
             self._sample(now_s - self._sampled_s)
@@ -77,7 +78,7 @@ class Leaks:
 
         sigma = np.sqrt(np.maximum(covariance[:, _LEAK, _LEAK], 0.0))
         self._excess = 100 * (state[:, _LEAK] - _SIGMAS * sigma)
-        if self._intake.bleed_a is None:
+        if not self._intake.balancer.counted:
             # A balancer that nobody counts looks like a leak, but it stops before its cell is the pack's lowest.
             self._excess[estimator.soc > np.quantile(estimator.soc, 0.1)] = math.nan
 
@@ -98,5 +99,5 @@ class Leaks:
             return
         shapes = [self._state.shape, self._covariance.shape, self._bled_ah.shape, ()]
         if [each.shape for each in saved] == shapes and all(np.isfinite(each).all() for each in saved):
-            self._state, self._covariance, self._bled_ah = saved[:3]
+            self._state, self._covariance, self._bled_ah[:] = saved[:3]
             self._unsampled_s = float(saved[3])

@@ -42,8 +42,9 @@ class Direction:
         ratings, name = intake.model.ratings, "charge" if charging else "discharge"
         self._voltage_v = ratings.voltage_max_v if charging else ratings.voltage_min_v
         self._rated_a: float = getattr(ratings, f"{name}_current_a") or math.inf
-        self._coldest_c: float | None = getattr(ratings, f"{name}_temperature_min_c")
-        self._hottest_c: float | None = getattr(ratings, f"{name}_temperature_max_c")
+        coldest_c, hottest_c = (getattr(ratings, f"{name}_temperature_{end}_c") for end in ("min", "max"))
+        self._coldest_c: float = -math.inf if coldest_c is None else coldest_c
+        self._hottest_c: float = math.inf if hottest_c is None else hottest_c
         self._cap_a: float = getattr(settings, f"{name}_current_a") or math.inf
         self._cap_w: float = getattr(settings, f"{name}_power_w") or math.inf
         method = Hppc if settings.method == "hppc" else Bisection
@@ -68,7 +69,7 @@ class Direction:
             return self.close(now.now_s, "unrated")
         nearest = int(now.voltage_v.argmax() if self._charging else now.voltage_v.argmin())
         room_v = self._way * (float(now.voltage_v[nearest]) - self._voltage_v)
-        bound = _lowest([Bound(self._rated_a, "current"), Bound(self._cap_a, "pack_current"), *self._derated(now)])
+        bound = _lowest([Bound(self._rated_a, "current"), Bound(self._cap_a, "pack_current"), *self._derated()])
         peaks = self._outlook.peaks(now, bound.current_a, room_v)
         if room_v < 0:
             bound = _lowest([bound, self._past_rating(nearest, -room_v)])
@@ -99,15 +100,14 @@ class Direction:
                 break
         return Bound(min(current_a, bound.current_a), "pack_power")
 
-    def _derated(self, now: Live) -> list[Bound]:
-        inside_c = [
-            (math.inf if self._coldest_c is None else now.coldest_c - self._coldest_c, now.coldest_c),
-            (math.inf if self._hottest_c is None else self._hottest_c - now.hottest_c, now.hottest_c),
-        ]
-        margin_c, sensor_c = min(inside_c)
-        if not margin_c < self._settings.derate_band_c:
+    def _derated(self) -> list[Bound]:
+        """By each sensor's last value, however old: losing a thermistor must not lift a limit."""
+        sensors = self._intake.sensors.temperature
+        inside_c = np.minimum(sensors.value - self._coldest_c, self._hottest_c - sensors.value)
+        margin_c = float(np.fmin.reduce(inside_c, initial=math.inf))
+        if margin_c >= self._settings.derate_band_c:
             return []
-        row = self._intake.sensors.temperature.first_row[np.argmax(now.sensor_c == sensor_c)]
+        row = sensors.first_row[np.argmax(inside_c == margin_c)]
         current_a = self._rated_a * margin_c / self._settings.derate_band_c if margin_c > 0 else 0.0
         return [Bound(current_a, "temperature", self._cell(row))]
 

@@ -102,12 +102,16 @@ class VoltageScreen:
         """The current at a cell's last reading, and the model's resistance then."""
         return float(self._cells["current_a"][row]), float(self._cells["resistance_ohm"][row])
 
+    def unloaded_v(self) -> Floats:
+        """Each voltage of the last seconds, without the drop in the model's resistance."""
+        return self._cells["base_v"]
+
     def recent_polarisation_v(self) -> Floats:
         return np.nan_to_num(self._cells["resistance_ohm"] * self._cells["peak_a"])
 
-    def load_swing_v(self) -> float:
-        """How far the load of the last seconds can have moved the sum of the cells."""
-        return float(self._cells["resistance_ohm"] @ abs(self._cells["current_a"] - self._cells["slow_a"]))
+    def shifts_v(self, current_a: float) -> Floats:
+        """How far each cell's voltage has moved since it was read, now that the current is `current_a`."""
+        return np.asarray(self._cells["resistance_ohm"] * (self._cells["current_a"] - current_a))
 
     def sign_correlation(self) -> float:
         """Of abrupt changes in voltage and current: near -1 if the sign is right, NaN where the load shows nothing."""

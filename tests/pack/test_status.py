@@ -109,7 +109,8 @@ def test_boards_may_sleep_while_the_key_is_off():
         reading.key_on, reading.voltage_heard[:] = 1.0, False
 
     rig = Rig()
-    for rig.spoil, duration_s in ((rig.spoil, 5), (asleep, 100), (waking, 3)):
+    for spoil, duration_s in ((rig.spoil, 5), (asleep, 100), (waking, 3)):
+        rig.spoil = spoil
         rig.run(duration_s)
     assert rig.seen == {} and rig.last.pack.status == "starting"
 
@@ -117,9 +118,16 @@ def test_boards_may_sleep_while_the_key_is_off():
 def test_the_first_voltages_wait_for_the_temperature():
     rig = Rig()
     rig.temperature_c[:] = -15
-    rig.spoil = lambda reading: reading.temperature_heard.fill(rig.time_s > 3)
-    assert closed(rig.run(3, 3.0), "starting")
+    rig.spoil = lambda reading: reading.temperature_heard.fill(rig.time_s > 2)
+    assert closed(rig.run(2, 3.0), "starting")
     assert rig.run(5, 3.0).cells.soc == pytest.approx(rig.plant.soc, abs=0.1)
+
+
+def test_a_pack_that_sends_no_temperature_starts_without_and_says_so():
+    rig = Rig()
+    rig.spoil = lambda reading: reading.temperature_heard.fill(False)
+    assert rig.run(3).ready and rig.last.pack.temperature_max_c is None
+    assert rig.run(5).pack.status == "degraded" and rig.codes == {("temperature_silent", None)}
 
 
 def test_a_thermistor_that_is_declared_but_not_fitted_is_not_missed():
