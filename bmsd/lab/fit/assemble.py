@@ -11,7 +11,7 @@ from bmsd.cell.tabulate import branch_column
 from bmsd.lab.fit.coverage import Coverage
 from bmsd.lab.fit.noise import Noise
 from bmsd.lab.fit.problem import Problem, Solution
-from bmsd.lab.fit.ties import FORMULA_TERMS, formula
+from bmsd.lab.fit.ties import FORMULA_TERMS, formula, runs_wild
 
 # Where no log charges, charge is taken to meet this much more of the 10 s resistance than discharge does.
 _CAUTION = 0.3
@@ -34,6 +34,9 @@ def _table(values: Floats, digits: int = 4) -> Any:
 def _ocv(problem: Problem, solution: Solution) -> Ocv:
     grid = problem.grid
     if problem.form.formula_ocv:
+        ocv_v, seen = solution.x[: len(grid.ocv_soc)], problem.seen_ocv_nodes
+        if runs_wild(ocv_v, seen):
+            return Ocv(soc=tuple(grid.ocv_soc[seen]), voltage_v=_table(ocv_v[None, seen], 5))
         return Ocv(voltage_v=formula(np.array([_rounded(each, 7) for each in solution.parameters[:FORMULA_TERMS]])))
     common_v = solution.x[: len(grid.ocv_soc)]
     ocv_v = common_v + [np.interp(grid.ocv_soc, grid.soc, row) for row in solution.x[grid.of(layout.OCV)]]

@@ -83,7 +83,7 @@ def _fit(
         raise InputError(f"the logs draw {deepest_ah:.4g} Ah, far more than the stated capacity. Check --capacity-ah.")
     problem = Problem(runs, FORMS[options.model], chemistry, capacity_ah, expected)
     solution, noise = search(problem, tell)
-    ocv_v = solution.x[: len(problem.grid.ocv_soc)]
+    ocv_v = solution.x[: len(problem.grid.ocv_soc)][problem.seen_ocv_nodes if problem.form.formula_ocv else ...]
     if ocv_v[-1] - ocv_v[0] < _LEAST_SWING * problem.nominal_v:
         raise InputError(
             "the rested voltage does not fall as charge is drawn. Either the logs move too little charge to show it,"

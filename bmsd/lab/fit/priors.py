@@ -132,7 +132,7 @@ class Priors(NamedTuple):
         sigma = max(expected.hysteresis, typical / 2)
         for column, mean, share in ((layout.HYSTERESIS_V, typical, 1.0), (layout.INSTANT_V, 0.0, 0.2)):
             if column in grid.columns:
-                share = share if self.form.general else 10.0
+                share = share if self.form.general or column == layout.HYSTERESIS_V else 10.0
                 self._expect_table(equations, grid.of(column), unit, size, mean, share * sigma, 2 * share * sigma)
 
     def _expect_resistances(self, equations: _Equations, x: Floats | None) -> None:

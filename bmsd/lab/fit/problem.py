@@ -70,6 +70,12 @@ class Problem:
         self._precision = self.samples.worth / (_FIRST_ERROR * self.nominal_v) ** 2
         self._held: Bools | None = None
 
+    @property
+    def seen_ocv_nodes(self) -> Bools:
+        """Those in the range of the samples, and the next on each side."""
+        nodes, soc = self.grid.ocv_soc, self.samples.soc
+        return np.asarray((np.r_[nodes[1:], np.inf] > soc.min()) & (np.r_[-np.inf, nodes[:-1]] < soc.max()))
+
     def _skeleton(self, shape: Shape) -> Tables:
         return tabulate(
             ModelFile(

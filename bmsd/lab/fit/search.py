@@ -14,7 +14,9 @@ from bmsd.lab.fit.pulses import Pulse, identify_pulses
 
 _RATES = (10.0, 30.0, 100.0)
 _KNEE_C_RATES = (0.03, 0.1, 0.3, 1.0)
-_TIME_CONSTANT_RANGE_S, _RATE_RANGE, _TREND_RANGE = (0.1, 5000.0), (3.0, 1000.0), (-2.0, 2.0)
+_RATE_RANGE, _TREND_RANGE = (3.0, 1000.0), (-2.0, 2.0)
+# A branch that is more than a few times as slow as the chemistry's slowest stands in for the OCV, and spoils it.
+_QUICKEST_S, _PAST_THE_SLOWEST = 0.1, 2.5
 # Signed branches with like time constants fit by cancelling each other, with weights that mean nothing.
 _LEAST_RATIO = 3.0
 # A rest shows the slow branch. A second one starts this many times as quick.
@@ -67,7 +69,8 @@ def _refined(problem: Problem, start: Solution, trend: bool = False) -> Solution
     """Descend over the logarithms of the time constants and the hysteresis rate, and over the trend if asked."""
     count, hysteresis, first = problem.form.branches, problem.form.hysteresis, start.shape
     logs = np.log([*first.time_constants_s, *[first.hysteresis_rate] * hysteresis])
-    bounds = [np.log(_TIME_CONSTANT_RANGE_S)] * count + [np.log(_RATE_RANGE)] * hysteresis + [_TREND_RANGE] * 2 * trend
+    range_s = _QUICKEST_S, _PAST_THE_SLOWEST * CHEMISTRIES[problem.chemistry].time_constants_s[-1]
+    bounds = [np.log(range_s)] * count + [np.log(_RATE_RANGE)] * hysteresis + [_TREND_RANGE] * 2 * trend
 
     def shape(values: Floats) -> Shape:
         return first._replace(
@@ -117,7 +120,9 @@ def search(problem: Problem, tell: Callable[[str], None]) -> tuple[Solution, Noi
         best = _thevenin(problem, shape, tell)
     elif form.branches or form.hysteresis:
         tell("refining the time constants and rates")
-        best = _refined(problem, problem.solve(shape))
+        # A filter with no gain undoes its main branch either at once or slowly, and no descent leads between the two.
+        starts = {shape._replace(time_constants_s=tuple(each * np.array(shape.time_constants_s))) for each in (0.1, 2)}
+        best = min((_refined(problem, problem.solve(start)) for start in starts), key=_COST)
     else:
         best = problem.solve(shape)
     tell("finding the model's error")

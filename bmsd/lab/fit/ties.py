@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bmsd.base.arrays import Floats
+from bmsd.base.arrays import Bools, Floats
 from bmsd.cell import layout
 from bmsd.cell.schema import Formula
 from bmsd.cell.tabulate import branch_column
@@ -17,6 +17,8 @@ _LEAST_SLOPE = 0.002
 # No cell is without a series resistance. This share of its 10 s resistance keeps the power limits finite.
 _LEAST_SERIES = 0.1
 FORMULA_TERMS = 5
+# Logarithms bend a formula back by up to this share of the voltage in its last percent, as in Han's table 1.
+_TURNS_BACK = 0.03
 
 
 class Ties(NamedTuple):
@@ -27,6 +29,13 @@ class Ties(NamedTuple):
 
 def formula(k: Floats) -> Formula:
     return Formula(polynomial=(k[0], k[1]), inverse=k[2], log=k[3], log_complement=k[4])
+
+
+def runs_wild(ocv_v: Floats, seen: Bools) -> bool:
+    """Whether a formula, past the SOC that the logs show, turns back or leaves what a cell could do."""
+    low, high = np.flatnonzero(seen)[[0, -1]]
+    back_v = max(ocv_v[: low + 1].max() - ocv_v[low], ocv_v[high] - ocv_v[high:].min())
+    return bool(back_v > _TURNS_BACK * ocv_v[low] or ocv_v.min() < 0.5 * ocv_v[low] or ocv_v.max() > 1.5 * ocv_v[high])
 
 
 def tie(form: Form, grid: Grid, nominal_v: float, typical_ohm: Floats) -> Ties:
