@@ -23,10 +23,12 @@ def cleaned(channel: T, rows: int = 1) -> T:
     time_s = channel.time_s
     if not len(time_s):
         return channel
+    if len(time_s) == 1 and isinstance(channel, Series) and math.isfinite(time_s[0]):
+        return channel
     usable = np.isfinite(time_s)
     if isinstance(channel, Samples):
         usable &= (channel.row >= 0) & (channel.row < rows)
-    if usable.all() and (len(time_s) == 1 or (time_s[1:] >= time_s[:-1]).all()):
+    if usable.all() and (time_s[1:] >= time_s[:-1]).all():
         return channel
     kept = np.flatnonzero(usable)
     return _picked(channel, kept[np.argsort(time_s[kept], kind="stable")])

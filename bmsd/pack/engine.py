@@ -140,8 +140,7 @@ class Engine:
         if not 1 <= cell <= self.series:
             raise InputError(f"there is no cell {cell}: this pack has cells 1 to {self.series}.")
         row = min(cell, self._intake.cells) - 1
-        self._estimator.reset_cell(row)
-        self._intake.screen.reset_cell(row)
+        self._intake.reset_cell(row)
         self._leaks.reset_cell(row)
         self._faults.reset_cell(row + 1)
 

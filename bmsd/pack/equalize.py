@@ -104,16 +104,19 @@ class Equalizer:
 
     def _barred(self, now: Live, board: FaultBoard, way: Floats) -> Bools:
         settings, estimator, ratings = self._settings, self._intake.estimator, self._intake.model.ratings
-        hottest_c = self._intake.sensors.temperature.highest_by_cell(now.sensor_c)
+        hottest_c = self._intake.sensors.temperature.highest_by_cell(now.temperatures.by_sensor_c)
         unmeasured = np.isnan(hottest_c)
-        hottest_c[unmeasured] = now.hottest_c
+        hottest_c[unmeasured] = now.temperatures.hottest_c
         barred = board.cells_with(*_SUSPECT, *_NO_TEMPERATURE) | (hottest_c > settings.temperature_max_c)
         if any(map(board.stands, _NO_TEMPERATURE)):
             barred |= unmeasured
         low = (estimator.soc < settings.bleed_soc_min) | (now.voltage_v <= (ratings.voltage_min_v or 0.0))
         full = (estimator.soc >= self._window.high) | (now.voltage_v >= (ratings.voltage_max_v or math.inf))
         if ratings.charge_temperature_min_c is not None:
-            full |= np.where(unmeasured, now.coldest_c, now.temperature_c) < ratings.charge_temperature_min_c
+            full |= (
+                np.where(unmeasured, now.temperatures.coldest_c, now.temperatures.by_cell_c)
+                < ratings.charge_temperature_min_c
+            )
         if ratings.charge_temperature_max_c is not None:
             full |= hottest_c > ratings.charge_temperature_max_c
         return np.asarray(barred | np.where(way > 0, low, full))

@@ -23,13 +23,12 @@ def headroom_ah(soc: Floats, capacity_ah: Floats, window: SocWindow) -> Headroom
     return Headroom(discharge=(soc - window.low) * capacity_ah, charge=(window.high - soc) * capacity_ah)
 
 
-def usable_ah(room: Headroom) -> tuple[float, float]:
-    """The charge that the string can give, and the charge that it can take."""
-    return max(float(room.discharge.min()), 0.0), max(float(room.charge.min()), 0.0)
+def usable_ah(room: Headroom) -> tuple[Floats, Floats]:
+    """The charge that the string can give, and the charge that it can take. Cells are on the last axis."""
+    return np.maximum(room.discharge.min(axis=-1), 0.0), np.maximum(room.charge.min(axis=-1), 0.0)
 
 
-def pack_soc(room: Headroom) -> float:
-    give_ah, take_ah = usable_ah(room)
+def pack_soc(give_ah: float, take_ah: float) -> float:
     return give_ah / (give_ah + take_ah) if give_ah > 0 else 0.0
 
 

@@ -115,6 +115,11 @@ class Intake:
             self._asleep = True
             self._sleeps += self.sensors.key_off_s is None
 
+    def reset_cell(self, row: int) -> None:
+        self.estimator.reset_cell(row)
+        self.screen.reset_cell(row)
+        self.taught[row], self._teaching_s[row] = False, math.inf
+
     def _take(self, piece: Measurements) -> None:
         first_s, last_s = batches.span_s(piece.cell_voltage, piece.current)
         if first_s <= last_s:
@@ -156,22 +161,10 @@ class Intake:
             self.screen.judge_first(voltages.row, voltages.value)
             self._teach(voltages, batches.cleaned(batches.joined([each for _, each in held])))
 
-    def filter_temperatures_c(self) -> Floats:
-        """A cell with no sensor of its own takes the pack's mean. NaN where nothing was ever measured."""
-        thermometers = self.sensors.temperature
-        each_c = thermometers.since(self.heard_s - self.stale_after_s)
-        if np.isnan(each_c).all():
-            each_c = thermometers.value
-        by_cell_c = thermometers.by_cell(each_c)
-        missing = np.isnan(by_cell_c)
-        if missing.any() and not missing.all():
-            by_cell_c[missing] = by_cell_c[~missing].mean()
-        return by_cell_c
-
     def _teach(self, voltages: Samples, currents: Series) -> None:
         possible = possible_current(currents.value, self.model) & (currents.time_s >= self.counted_s)
         time_s, amps = currents.time_s[possible], currents.value[possible]
-        temperature_c = self.filter_temperatures_c()[voltages.row]
+        temperature_c = self.sensors.temperature.fresh(self.heard_s - self.stale_after_s).filled_c[voltages.row]
         voltage_v = self._screened(voltages, time_s, amps, temperature_c)
         self.current_screen.judge(self.heard_s, amps, self.screen.median_v)
         if not self.current_trusted:
@@ -195,7 +188,7 @@ class Intake:
             # A voltage is used once a current has followed it.
             used = voltage_v == voltage_v
             np.minimum.at(self._teaching_s, voltages.row[used], voltages.time_s[used])
-            self.taught = self._teaching_s <= self.counted_s
+            self.taught = (self._teaching_s <= self.counted_s) & self.estimator.started
 
     def _screened(self, voltages: Samples, time_s: Floats, amps: Floats, temperature_c: Floats) -> Floats:
         """The voltages, with NaN for each that may not teach."""

@@ -1,6 +1,7 @@
 """Power limits (Plett 2004, part 3, section 3)."""
 
 import math
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from bmsd.pack.outlook import Bisection, Hppc
 from bmsd.pack.settings import LimitSettings
 from bmsd.pack.snapshot import Limit
 
+_CURRENT = attrgetter("current_a")
 _POWER_STEPS, _POWER_TOLERANCE = 12, 1e-3
 # Noise moves the estimates by less than this share of the voltage, and of the capacity. A limit does not follow a rise
 # of that size, so that a charger that obeys it does not chatter.
@@ -30,7 +32,7 @@ class Bound(NamedTuple):
 
 def _lowest(bounds: list[Bound]) -> Bound:
     """The first of equals."""
-    return min(bounds, key=lambda bound: bound.current_a)
+    return min(bounds, key=_CURRENT)
 
 
 class Direction:

@@ -8,6 +8,7 @@ import numpy as np
 from bmsd.base.arrays import Bools, Floats
 from bmsd.pack.intake import Intake
 from bmsd.pack.key_on import spoken
+from bmsd.pack.sensors import Temperatures
 from bmsd.pack.snapshot import Status
 
 _CELLS_NAMED = 4
@@ -20,30 +21,19 @@ class Live:
     now_s: float
     current_a: float
     voltage_v: Floats
-    sensor_c: Floats
-    """By temperature sensor."""
-    temperature_c: Floats
-    """By cell."""
-    coldest_c: float
-    hottest_c: float
+    temperatures: Temperatures
     fresh: Bools
     """The cell has an estimate that follows its voltage and the current."""
+    all_fresh: bool
 
 
 def live(intake: Intake, now_s: float) -> Live:
     sensors, oldest_s = intake.sensors, now_s - intake.stale_after_s
-    voltage_v, sensor_c = sensors.voltage.since(oldest_s), sensors.temperature.since(oldest_s)
+    voltage_v = sensors.voltage.since(oldest_s)
     counting = intake.counted_s >= oldest_s and intake.current_trusted
-    return Live(
-        now_s,
-        sensors.current.since(oldest_s),
-        voltage_v,
-        sensor_c,
-        sensors.temperature.by_cell(sensor_c),
-        float(np.fmin.reduce(sensor_c, initial=math.nan)),
-        float(np.fmax.reduce(sensor_c, initial=math.nan)),
-        (voltage_v == voltage_v) & intake.estimator.started & intake.taught & counting,
-    )
+    fresh = (voltage_v == voltage_v) & intake.taught & counting
+    temperatures = sensors.temperature.fresh(oldest_s)
+    return Live(now_s, sensors.current.since(oldest_s), voltage_v, temperatures, fresh, bool(fresh.all()))
 
 
 def _named(missing: Bools) -> str:
@@ -59,7 +49,7 @@ def status(intake: Intake, now: Live) -> tuple[Status, str | None]:
     silent_s = now.now_s - intake.heard_s
     if intake.sensors.key_off_s is not None:
         return "off", "the key is off"
-    if now.fresh.all():
+    if now.all_fresh:
         return "ok", None
     if intake.heard_s == -math.inf:
         return "starting", "no voltage or current has arrived yet"

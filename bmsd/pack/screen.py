@@ -24,6 +24,11 @@ _STEPS_CORRELATION = 0.9
 _UNMEASURED_C = 25.0
 
 
+def middle(values: Floats) -> float:
+    """The median, or the upper of two, at a tenth of the cost of NumPy's. NaN counts as highest."""
+    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+
+
 def possible_voltages_v(model: CellModel) -> tuple[float, float]:
     empty_v, full_v = model.ocv_v(np.array([0.0, 1.0]))
     return IMPOSSIBLE_BELOW_EMPTY * float(empty_v), IMPOSSIBLE_ABOVE_FULL * float(full_v)
@@ -86,8 +91,7 @@ class VoltageScreen:
         # Copies, so that the kernel meets one type of array and is never compiled in a tick.
         readings = np.array(time_s, float), np.array(row, np.int64), np.array(voltage_v, float), np.array(current_a)
         weigh_readings(self._cells, self._scale, *readings, resistance_ohm, trusted)
-        middle = len(self._cells) // 2
-        self.median_v = float(np.partition(self._cells["level_v"], middle)[middle])
+        self.median_v = middle(self._cells["level_v"])
         return trusted
 
     def missed_steps(self) -> Floats:
@@ -104,10 +108,10 @@ class VoltageScreen:
 
     def unloaded_v(self) -> Floats:
         """Each voltage of the last seconds, without the drop in the model's resistance."""
-        return self._cells["base_v"]
+        return np.asarray(self._cells["base_v"])
 
     def recent_polarisation_v(self) -> Floats:
-        return np.nan_to_num(self._cells["resistance_ohm"] * self._cells["peak_a"])
+        return np.asarray(np.nan_to_num(self._cells["resistance_ohm"] * self._cells["peak_a"]))
 
     def shifts_v(self, current_a: float) -> Floats:
         """How far each cell's voltage has moved since it was read, now that the current is `current_a`."""
@@ -126,5 +130,5 @@ class VoltageScreen:
         ratios = np.full(len(xx), math.nan)
         if shown.sum() >= max(len(xx) / 2, 3):
             ratios[shown] = xy[shown] / xx[shown]
-            ratios /= np.median(ratios[shown])
+            ratios /= middle(ratios[shown])
         return ratios

@@ -1,6 +1,7 @@
 """The newest value of every sensor, and its age."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -54,6 +55,17 @@ class Channels:
         return np.where(self.valid_s >= oldest_s, self.value, math.nan)
 
 
+class Temperatures(NamedTuple):
+    """NaN stands for a value that is stale."""
+
+    by_sensor_c: Floats
+    by_cell_c: Floats
+    coldest_c: float
+    hottest_c: float
+    filled_c: Floats
+    """For the filters: a cell with no fresh sensor takes the pack's mean, or else the last values that there were."""
+
+
 class Thermometers(Channels):
     """Temperature sensors, each of which stands for some cells."""
 
@@ -65,8 +77,28 @@ class Thermometers(Channels):
         self._sensor = np.repeat(np.arange(len(rows)), [len(each) for each in rows])
         self._row: Ints = np.array([row for each in rows for row in each], np.int64)
         self.first_row: Ints = np.array([min(each, default=0) for each in rows], np.int64)
+        self._fresh: Temperatures | None = None
+        self._fresh_between_s = -math.inf, math.inf
 
-    def by_cell(self, temperature_c: Floats) -> Floats:
+    def take(self, samples: Samples, possible: Bools) -> None:
+        super().take(samples, possible)
+        self._fresh = None
+
+    def fresh(self, oldest_s: float) -> Temperatures:
+        """The same object until a sensor reports or goes stale, which in most ticks none does."""
+        if self._fresh is None or not self._fresh_between_s[0] < oldest_s <= self._fresh_between_s[1]:
+            recent, each_c = self.valid_s >= oldest_s, self.since(oldest_s)
+            newest_stale_s = self.valid_s[~recent].max(initial=-math.inf)
+            self._fresh_between_s = newest_stale_s, self.valid_s[recent].min(initial=math.inf)
+            by_cell_c = self._by_cell(each_c)
+            filled_c = by_cell_c if recent.any() else self._by_cell(self.value)
+            if (missing := np.isnan(filled_c)).any() and not missing.all():
+                filled_c = np.where(missing, filled_c[~missing].mean(), filled_c)
+            coldest_c, hottest_c = (float(pick.reduce(each_c, initial=math.nan)) for pick in (np.fmin, np.fmax))
+            self._fresh = Temperatures(each_c, by_cell_c, coldest_c, hottest_c, filled_c)
+        return self._fresh
+
+    def _by_cell(self, temperature_c: Floats) -> Floats:
         """The mean of each cell's sensors. NaN where none of them has a value."""
         each_c = temperature_c[self._sensor]
         known = each_c == each_c

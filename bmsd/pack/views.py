@@ -13,6 +13,8 @@ from bmsd.pack.live import Live
 from bmsd.pack.outlook import SURVEY_EVERY_S
 from bmsd.pack.snapshot import CellsView, Initialisation, PackView, Status
 
+_SIDES = np.array([[-1.0], [0.0], [1.0]])
+
 
 def _known(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None
@@ -29,7 +31,7 @@ class Viewer:
     def _peak_discharge_a(self, now: Live) -> Floats:
         estimator, lowest_v = self._intake.estimator, self._intake.model.ratings.voltage_min_v
         recent = 0 <= now.now_s - self._peak_s < SURVEY_EVERY_S
-        if lowest_v is not None and now.fresh.any() and not recent:
+        if lowest_v is not None and not recent and now.fresh.any():
             self._peak_a = estimator.peak_current_a([PEAK_HORIZON_S], lowest_v, charging=False)[0]
             self._peak_s = now.now_s if np.isfinite(self._peak_a).all() else -math.inf
         return self._peak_a
@@ -39,7 +41,7 @@ class Viewer:
         withdrawn = np.where(now.fresh, 0.0, math.nan)
         columns: dict[str, Any] = {
             "voltage_v": now.voltage_v,
-            "temperature_c": now.temperature_c,
+            "temperature_c": now.temperatures.by_cell_c,
             "soc": estimator.soc + withdrawn,
             "soc_bound": estimator.soc_bound + withdrawn,
             "capacity_ah": estimator.capacity_ah.copy(),
@@ -60,14 +62,12 @@ class Viewer:
 
     def pack(self, now: Live, cells: CellsView, status: Status, reason: str | None, began: Initialisation) -> PackView:
         soc = soc_bound = energy_wh = capacity_ah = math.nan
-        if now.fresh.all():
-            room = headroom_ah(cells.soc, cells.capacity_ah, self._window)
-            soc, (give_ah, take_ah) = pack_soc(room), usable_ah(room)
-            energy_wh, capacity_ah = self._curve.energy_wh(cells.soc, cells.capacity_ah, give_ah), give_ah + take_ah
-            soc_bound = max(
-                abs(pack_soc(headroom_ah(each, cells.capacity_ah, self._window)) - soc)
-                for each in (cells.soc - cells.soc_bound, cells.soc + cells.soc_bound)
-            )
+        if now.all_fresh:
+            socs = cells.soc + _SIDES * cells.soc_bound
+            gives_ah, takes_ah = usable_ah(headroom_ah(socs, cells.capacity_ah, self._window))
+            low, soc, high = map(pack_soc, gives_ah.tolist(), takes_ah.tolist())
+            soc_bound, capacity_ah = max(soc - low, high - soc), gives_ah[1] + takes_ah[1]
+            energy_wh = self._curve.energy_wh(cells.soc, cells.capacity_ah, gives_ah[1])
         voltage_v, capacity_fade = float(cells.voltage_v.sum()), _known(cells.capacity_fade.max())
         named = capacity_fade is not None and self._intake.layout.cell_voltages
         return PackView(
@@ -81,8 +81,8 @@ class Viewer:
             soc_bound=_known(soc_bound),
             soc_min=_known(cells.soc.min()),
             soc_max=_known(cells.soc.max()),
-            temperature_min_c=_known(now.coldest_c),
-            temperature_max_c=_known(now.hottest_c),
+            temperature_min_c=_known(now.temperatures.coldest_c),
+            temperature_max_c=_known(now.temperatures.hottest_c),
             energy_wh=_known(energy_wh),
             capacity_ah=_known(capacity_ah),
             # One current flows through the string, so its worst cell sets each.

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from bmsd.base.arrays import Floats
 from bmsd.pack.faults import FaultBoard
 from bmsd.pack.intake import Intake
 from bmsd.pack.leaks import Leaks
 from bmsd.pack.live import Live
-from bmsd.pack.sensors import REST_C_RATE
+from bmsd.pack.screen import middle
+from bmsd.pack.sensors import REST_C_RATE, Temperatures
 from bmsd.pack.settings import LimitSettings
 
 # What changes slowly is looked at this often.
-_SLOW_S = 0.5
+_SLOW_S = 0.95
 # Near empty a healthy cell's resistance climbs, and the emptiest cell gets there first.
 _RESISTANCE_SOC = 0.25
 
@@ -33,11 +33,14 @@ class Watch:
         self._discharge_a = _least(ratings.discharge_current_a, limits.discharge_current_a)
         self._charge_a = _least(ratings.charge_current_a, limits.charge_current_a)
         self._slow_s = -math.inf
+        self._temperatures: Temperatures | None = None
+        self._charging = False
         sensors = len(intake.layout.temperature_rows)
         self._held_c, self._peers_c = np.full(sensors, math.nan), np.full(sensors, math.nan)
 
     def measure(self, now: Live) -> None:
         self._ratings_kept(now)
+        self._temperatures_kept(now)
         self._sensors_heard(now)
         self._sensors_sane(now)
         if now.now_s - self._slow_s >= _SLOW_S or now.now_s < self._slow_s:
@@ -52,17 +55,20 @@ class Watch:
         board.set_cells("under_voltage", 100 - now.voltage_v * (100 / _rated(ratings.voltage_min_v)))
         board.set_pack("over_current_discharge", 100 * now.current_a / self._discharge_a - 100)
         board.set_pack("over_current_charge", -100 * now.current_a / self._charge_a - 100)
-        if not len(now.sensor_c):
+
+    def _temperatures_kept(self, now: Live) -> None:
+        board, ratings, thermometers = self._board, self._ratings, self._intake.sensors.temperature
+        charging = now.current_a < -REST_C_RATE * self._intake.model.capacity_ah
+        if now.temperatures is self._temperatures and charging == self._charging:
             return
-        by_cell = self._intake.sensors.temperature.at_first_cell
-        hottest_c, coldest_c = by_cell(now.sensor_c), -by_cell(-now.sensor_c)
+        self._temperatures, self._charging = now.temperatures, charging
+        each_c = now.temperatures.by_sensor_c
+        hottest_c, coldest_c = thermometers.at_first_cell(each_c), -thermometers.at_first_cell(-each_c)
         board.set_cells("over_temperature", hottest_c - _rated(ratings.discharge_temperature_max_c))
         board.set_cells("under_temperature", _rated(ratings.discharge_temperature_min_c) - coldest_c)
-        outside_c: Floats | float = -math.inf
-        if now.current_a < -REST_C_RATE * self._intake.model.capacity_ah:
-            low_c, high_c = _rated(ratings.charge_temperature_min_c), _rated(ratings.charge_temperature_max_c)
-            outside_c = np.fmax(low_c - coldest_c, hottest_c - high_c)
-        board.set_cells("charge_temperature", outside_c)
+        low_c, high_c = _rated(ratings.charge_temperature_min_c), _rated(ratings.charge_temperature_max_c)
+        board.set_cells("charge_temperature", np.fmax(low_c - coldest_c, hottest_c - high_c) if charging else -math.inf)
+        board.set_cells("temperature_impossible", thermometers.at_first_cell(thermometers.impossible))
 
     def _sensors_heard(self, now: Live) -> None:
         """A sensor is silent while others speak. A bus that falls silent as a whole is one fault, or asleep."""
@@ -85,8 +91,6 @@ class Watch:
         board, intake, sensors = self._board, self._intake, self._intake.sensors
         board.set_cells("voltage_impossible", sensors.voltage.impossible)
         board.set_pack("current_impossible", sensors.current.impossible)
-        if len(now.sensor_c):
-            board.set_cells("temperature_impossible", sensors.temperature.at_first_cell(sensors.temperature.impossible))
         counting = now.current_a == now.current_a
         board.set_cells("voltage_stuck", intake.screen.missed_steps())
         board.set_pack("current_stuck", intake.current_screen.swings if counting else math.nan)
@@ -106,22 +110,22 @@ class Watch:
 
     def _thermistors_move(self, now: Live) -> None:
         """How far the median sensor has moved since each one last changed."""
-        known = now.sensor_c == now.sensor_c
+        each_c = now.temperatures.by_sensor_c
+        known = each_c == each_c
         if known.sum() < 3:
             return
-        median_c = np.median(now.sensor_c[known])
-        self._peers_c[now.sensor_c != self._held_c] = median_c
-        self._held_c = now.sensor_c
+        median_c = middle(each_c[known])
+        self._peers_c[each_c != self._held_c], self._held_c = median_c, each_c
         moved_c = np.where(known, abs(median_c - self._peers_c), math.nan)
         self._board.set_cells("temperature_stuck", self._intake.sensors.temperature.at_first_cell(moved_c))
 
     def _cells_alike(self, now: Live) -> None:
         intake, estimator = self._intake, self._intake.estimator
-        if intake.cells < 3 or not now.fresh.all():
+        if intake.cells < 3 or not now.all_fresh:
             self._board.set_cells("resistance_outlier", math.nan)
             self._board.set_cells("self_discharge_outlier", math.nan)
             return
-        tracked = (estimator.resistance_ohm - estimator.resistance_bound_ohm) / np.median(estimator.resistance_ohm)
+        tracked = (estimator.resistance_ohm - estimator.resistance_bound_ohm) / middle(estimator.resistance_ohm)
         # The filter follows ageing, so it is slow to follow a joint that comes loose. The steps of load show that.
         stepped = np.where(estimator.soc > _RESISTANCE_SOC, intake.screen.resistance_ratios(), math.nan)
         self._board.set_cells("resistance_outlier", np.fmax(tracked, stepped))
