@@ -91,9 +91,11 @@ def test_an_unknown_value_is_unknown_and_not_zero():
 
 
 def test_the_pack_is_announced_on_connecting_after_a_birth_and_after_a_reconnect():
-    with Mosquitto() as broker, broker.subscribe() as heard, publishing(hub_showing(sample_snapshot(24)), broker.url):
+    hub = hub_showing(sample_snapshot(24))
+    with Mosquitto() as broker, broker.subscribe() as heard, publishing(hub, broker.url, interval_s=3600):
         wait_for(lambda: configs(series=24).keys() <= {each.topic for each in list(heard.messages)})
         assert len(heard.values(SOC)) == 1
+        wait_for(lambda: len(heard.values("bmsd/car/pack")) == 2, "the state, sent again for the new entities")
         heard.publish("homeassistant/status", "online")
         wait_for(lambda: len(heard.values(SOC)) == 2)
         broker.kill()

@@ -121,5 +121,7 @@ class Connector:
 
 def explain(error: BaseException) -> str:
     """The cause of a failed connection, with its cure where one is known."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
     cause = str(error.__cause__ or error) or type(error).__name__
     return next((text.format(cause) for words, text in _CAUSES.items() if words in cause), cause)

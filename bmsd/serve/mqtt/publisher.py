@@ -40,7 +40,7 @@ class _Session:
         self._settings = settings
         self._hub = hub
         self._schedule = Schedule(hub.name, settings)
-        self._unannounced: Iterator[Message] = iter(())
+        self._unannounced: Iterator[Message] | None = None
 
     async def run(self, stop: asyncio.Event) -> None:
         if self._settings.home_assistant:
@@ -49,11 +49,14 @@ class _Session:
         async with asyncio.TaskGroup() as tasks:
             listening = tasks.create_task(self._listen())
             while not stop.is_set():
-                await self._send(self._schedule.due(self._hub.view(), time.monotonic()))
-                if batch := list(itertools.islice(self._unannounced, _ANNOUNCEMENTS_AT_ONCE)):
-                    await self._send(batch)
-                    if len(batch) < _ANNOUNCEMENTS_AT_ONCE:
+                if due := self._schedule.due(self._hub.view(), time.monotonic()):
+                    await self._send(due)
+                if self._unannounced is not None:
+                    batch = list(itertools.islice(self._unannounced, _ANNOUNCEMENTS_AT_ONCE))
+                    if not batch:
+                        self._unannounced = None
                         self._schedule.repeat_all()  # for the entities that have just subscribed
+                    await self._send(batch)
                 await asyncio.sleep(_POLL_S)
             await self._say_goodbye()
             listening.cancel()
@@ -71,8 +74,10 @@ class _Session:
                 self._announce()
 
     async def _send(self, messages: Iterable[Message]) -> None:
-        for message in messages:
-            await self._client.publish(*message)
+        """In order, but in one turn of the loop: under a crowd of HTTP clients, each turn is long."""
+        async with asyncio.TaskGroup() as tasks:
+            for message in messages:
+                tasks.create_task(self._client.publish(*message))
 
     async def _say_goodbye(self) -> None:
         """`offline` and zero limits, so that nobody goes on with the last ones."""
@@ -128,7 +133,7 @@ class MqttPublisher:
                         if time.monotonic() - connected_s > _LONGEST_RETRY_S:
                             retry_s = _FIRST_RETRY_S
             except* (aiomqtt.MqttError, OSError) as errors:
-                self._complain(explain(errors.exceptions[0]))
+                self._complain(explain(errors))
             if not stop.is_set():
                 # At random, so that a fleet does not return to a restarted broker all at once.
                 await asyncio.sleep(retry_s * random.uniform(0.5, 1.0))
