@@ -19,6 +19,11 @@ _SLCAN_FRAME = re.compile(
     rb"(?:([tdb])([0-7][0-9A-Fa-f]{2})|([TDBx])([01][0-9A-Fa-f]{7}))([0-9A-Fa-f])((?:[0-9A-Fa-f]{2})*)"
 )
 _SLCAN_LONGEST_LINE = 150
+_SLCAN_READ_BYTES = 2**16
+_SHORTEST_PAUSE_S = 5.0
+"""A busy machine may keep a thread waiting for nearly this long."""
+JITTER_S = 0.05
+"""How far the two clocks' readings may be apart, on a busy machine."""
 
 
 def open_bus(settings: BusSettings, **overrides: Any) -> can.BusABC:
@@ -67,10 +72,6 @@ class Stamper:
         return now_s, now_s - time.time()
 
 
-JITTER_S = 0.05
-"""How far the two clocks' readings may be apart, on a busy machine."""
-
-
 class AnyReader:
     """Any python-can interface, frame by frame."""
 
@@ -81,6 +82,7 @@ class AnyReader:
 
     def read(self, timeout_s: float) -> bytes:
         records = []
+        asked_s = self._stamper.now()[0]
         for _ in range(BATCH_FRAMES):
             try:
                 message = self._bus.recv(timeout_s)
@@ -88,6 +90,8 @@ class AnyReader:
                 self.error_frames += 1
                 break
             if message is None:
+                # No later frame can be older than this, whatever an adapter's drifting clock says.
+                self._stamper.earliest_s = max(self._stamper.earliest_s, asked_s)
                 break
             timeout_s = 0
             if (frame_id := flagged_id(message)) in self._ids:
@@ -109,16 +113,27 @@ class AnyReader:
 class SlcanReader:
     """slcan, a buffer at a time. python-can reads it byte by byte, which cannot keep up with a busy bus."""
 
-    def __init__(self, port: Any, number: int, ids: Collection[int], clock: Clock) -> None:
+    def __init__(self, port: Any, number: int, ids: Collection[int], clock: Clock, stale_after_s: float) -> None:
         self._port, self._number, self._ids, self._clock = port, number, ids, clock
+        self._longest_wait_s, self._read_s = max(stale_after_s, _SHORTEST_PAUSE_S), time.monotonic()
         self._rest = b""
         port.timeout = 0
         self.error_frames = self.lost_frames = 0
 
     def read(self, timeout_s: float) -> bytes:
-        if not select.select([self._port], [], [], timeout_s)[0]:
-            return b""
-        *lines, rest = re.split(rb"[\r\n\a]", self._rest + self._port.read(2**16))
+        text = self._port.read(_SLCAN_READ_BYTES) if select.select([self._port], [], [], timeout_s)[0] else b""
+        records = self._records(text)
+        if time.monotonic() - self._read_s > self._longest_wait_s:
+            # The process was paused. slcan tells no frame's age, and old readings must not pass for new ones.
+            self.lost_frames += len(records)
+            records = []
+            if len(text) == _SLCAN_READ_BYTES:
+                return b""
+        self._read_s = time.monotonic()
+        return b"".join(records)
+
+    def _records(self, text: bytes) -> list[bytes]:
+        *lines, rest = re.split(rb"[\r\n\a]", self._rest + text)
         self._rest = rest[:_SLCAN_LONGEST_LINE]
         now_s, records = self._clock(), []
         for line in lines:
@@ -134,4 +149,4 @@ class SlcanReader:
                     records.append(pack_record(now_s, frame_id, length, self._number, data[:length]))
                 else:
                     self.error_frames += 1
-        return b"".join(records)
+        return records

@@ -111,11 +111,14 @@ def _channel(catalogue: Catalogue, signal: Signal, source: Source, dimension: Di
     for raw in listed(source.not_available):
         if not -bits.ones <= raw <= bits.ones:
             raise InputError(f"not_available is {raw:#x}, but {signal.name} has {bits.length} bits. Give a raw value.")
+    frame_id = signal.frame_id
+    if source.id is not None:
+        frame_id = source.id | (EXTENDED if source.id > MAX_STANDARD_ID else frame_id & EXTENDED)
     labelled = (raw for raw, label in signal.labels.items() if NO_READING.search(label) and abs(raw) <= bits.ones)
     return Channel(
         signal,
         signal.name,
-        signal.frame_id,
+        frame_id,
         bits,
         scale * unit.scale,
         offset * unit.scale + unit.offset,
@@ -170,6 +173,8 @@ def boards_of(
     signals = [each for pattern in listed(source.signals) for each in catalogue.find(pattern) if each not in left_out]
     if not signals:
         raise InputError("exclude leaves no signal. Narrow it.")
+    if source.id is not None and len({signal.frame_id for signal in signals}) > 1:
+        raise InputError("id replaces one message's id, but these signals are in several. List a source for each.")
     slots = [_channel(catalogue, signal, source, dimension) for signal in signals]
     if not isinstance(source.count, tuple):
         count = default_count if source.count is None and source.index else source.count

@@ -35,6 +35,7 @@ class Link:
     def __init__(self, settings: CanSettings, ids: Sequence[Collection[int]], clock: Clock = time.monotonic) -> None:
         """`ids` are the wanted ids of each bus, as `Decoder.ids` gives them. `clock` stamps the frames."""
         self._settings, self._ids, self._clock = settings.all_buses, ids, clock
+        self._stale_after_s = settings.stale_after_s
         self._buses: list[can.BusABC | None] = [None] * len(self._settings)
         self._problems: list[str | None] = [f"{bus.label} {_NOT_TRIED}" for bus in self._settings]
         self._lock = threading.Lock()
@@ -163,7 +164,7 @@ class Link:
             if (port := getattr(bus, "serialPortOrig", None)) is not None and settings.interface == "slcan":
                 with suppress(OSError):  # Not every kind of serial port can be waited on.
                     port.fileno()
-                    return bus, SlcanReader(port, number, ids, self._clock)
+                    return bus, SlcanReader(port, number, ids, self._clock, self._stale_after_s)
             return bus, AnyReader(bus, number, ids, self._clock, in_process=settings.interface == "virtual")
         except Exception:
             _shut(bus)

@@ -26,7 +26,13 @@ def natural(name: str) -> list[str | int]:
 def in_order(signals: Iterable[Signal]) -> list[Signal]:
     signals = list(signals)
     if len({signal.name for signal in signals}) < len(signals):
-        return sorted(signals, key=lambda each: (each.bus, natural(each.message), each.frame_id, natural(each.name)))
+        paged = len({(each.bus, each.frame_id, each.name) for each in signals}) < len(signals)
+
+        def place(each: Signal) -> tuple[object, ...]:
+            page = [min(selector.values) for selector in each.selectors] if paged else []
+            return each.bus, natural(each.message), each.frame_id, page, natural(each.name)
+
+        return sorted(signals, key=place)
     counted = {numbers(signal.name) for signal in signals}
     if len(counted) == len(signals) and len({len(each) for each in counted}) == 1:
         # The numbers alone give the order, so a change of spelling midway (Cell_29, Cells_30) moves no cell.
@@ -72,14 +78,17 @@ class Catalogue:
         self._buses = list(buses)
         self._by_name: dict[str, list[Signal]] = {}
         self._by_frame: dict[tuple[int, int], list[Signal]] = {}
+        self._together: dict[object, list[Signal]] = {}
         for signal in signals:
             self._by_name.setdefault(signal.name, []).append(signal)
             self._by_frame.setdefault((signal.bus, signal.frame_id), []).append(signal)
 
     def beside(self, signal: Signal) -> list[Signal]:
         """The other signals of the frames that hold `signal`."""
-        siblings = self._by_frame[signal.bus, signal.frame_id]
-        return [other for other in siblings if other is not signal and other.travels_with(signal)]
+        if (key := (signal.bus, signal.frame_id, signal.message, signal.selectors)) not in self._together:
+            siblings = self._by_frame[signal.bus, signal.frame_id]
+            self._together[key] = [other for other in siblings if other.travels_with(signal)]
+        return [other for other in self._together[key] if other is not signal]
 
     def matches(self, pattern: str) -> list[Signal]:
         """In order; none where nothing matches."""
@@ -114,7 +123,9 @@ class Catalogue:
     def _refuse_twins(self, pattern: str, signals: list[Signal]) -> None:
         message = pattern.rpartition(":")[2].rpartition(".")[0]
         across_messages = bool(re.search(r"[*?\[]", message))
-        keys = [(each.name, each.frame_id if across_messages else None) for each in signals]
+        # One message may repeat its names under each multiplexer value. Those are further cells, and no rivals.
+        paged = across_messages or len({(each.bus, each.frame_id) for each in signals}) == 1
+        keys = [(each.name, (each.frame_id, each.selectors) if paged else None) for each in signals]
         key, count = Counter(keys).most_common(1)[0]
         if count == 1:
             return

@@ -8,6 +8,7 @@ import can
 from pydantic import Field, field_validator, model_validator
 
 from bmsd.base.schema import Section, nearest
+from bmsd.bus.frames import ID_MASK
 
 T = TypeVar("T")
 
@@ -49,6 +50,7 @@ class Source(Section):
     index_counts: Literal["frames", "values"] = Field(
         default="frames", description="`values`: `index` is the number of the frame's first cell or sensor."
     )
+    id: int | None = Field(default=None, ge=0, le=ID_MASK, description="Replaces the DBC's frame id.")
     id_step: int | None = Field(default=None, description="The distance from one board's frame id to the next board's.")
     board: str | None = Field(default=None, description="The signal that holds the board's address.")
     addresses: tuple[int, ...] | None = Field(

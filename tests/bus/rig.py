@@ -80,6 +80,17 @@ def write_capture(path, messages):
     return path
 
 
+def mangled(data, rng):
+    """`data` with a few stretches cut out, repeated or overwritten."""
+    data = bytearray(data)
+    for _ in range(rng.randint(1, 4)):
+        at, other, size = rng.randrange(len(data)), rng.randrange(len(data)), rng.choice([1, 1, 2, 5, 40])
+        data[at : at + rng.choice([0, size])] = rng.choice(
+            [b"", data[other : other + size], rng.randbytes(size), b"9" * size]
+        )
+    return bytes(data)
+
+
 def bmsd(capsys, *arguments):
     """Run a command as `main` would. Returns its exit status, stdout and stderr."""
     capsys.readouterr()

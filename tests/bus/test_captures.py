@@ -1,7 +1,9 @@
 """Every format gives the frames that were written, and damage costs only the frames that it hits."""
 
 import gzip
+import random
 import tracemalloc
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import pytest
 from bmsd.base.errors import InputError
 from bmsd.bus import CanSettings, read_capture
 from bmsd.bus.frames import EXTENDED
-from tests.bus.rig import frame, write_capture
+from tests.bus.rig import frame, mangled, write_capture
 
 START = 1_700_000_000.0
 FRAMES = [(n / 8, (0x123, 0x1ABCDEF0, 0x7)[n % 3], bytes(range(n, n + 8 - n % 3))) for n in range(30)]
@@ -67,7 +69,7 @@ def test_marks_line_ends_and_blank_lines_change_nothing(tmp_path, kind, encoding
 def test_savvycan_survives_a_spreadsheet(tmp_path):
     (path := tmp_path / "a.csv").write_text(
         'Bench test\n"time stamp";"id";"extended";"bus";"len";"d1";"d2"\n;;;;;;\n'
-        "1000000;460;FALSCH;0;2;8B;9\n1500000;7,00E+00;FALSCH;0;2;0;0\n2000000;460;WAHR;0;1;0A;\n"
+        "1000000;460;FALSCH;0;2;8B;9\n1500000;7,00E+00;FALSCH;0;2;0;0\n2,000000E+06;460;WAHR;0;1,0;0A;\n"
     )
     capture = read_capture(path)
     assert content(capture) == [(0, 0x460, b"\x8b\x09"), (1, 0x460, b"\x0a")]
@@ -178,3 +180,16 @@ def test_memory_does_not_grow_with_the_capture(tmp_path):
 
     peak_bytes(10)
     assert peak_bytes(400_000) < 1.3 * peak_bytes(70_000)
+
+
+@pytest.mark.parametrize("kind", [*TEXT_FORMATS, "blf", "log.gz"])
+def test_a_mangled_capture_gives_frames_in_order_or_a_message(tmp_path, kind):
+    path, rng, read = written(tmp_path, kind), random.Random(0), 0
+    data = path.read_bytes()
+    for _ in range(60):
+        path.write_bytes(mangled(data, rng))
+        with suppress(InputError):
+            time_s = [t for t, _, _ in content(read_capture(path))]
+            assert time_s == sorted(time_s) and time_s[0] == 0
+            read += 1
+    assert read

@@ -1,12 +1,19 @@
 """`bmsd init` on real DBCs, and on the naming styles of others."""
 
+import random
+import tomllib
+from contextlib import suppress
+
 import pytest
 
-from bmsd.bus import Decoder
+from bmsd.base.errors import InputError
+from bmsd.bus import CanSettings, Decoder
+from bmsd.bus.dbc import Database
+from bmsd.bus.discover import draft_config
 from bmsd.bus.mapping import resolve
 from bmsd.config import load_config
-from tests.bus.rig import CURRENT, bmsd, by_number, decode, in_fours, message, number, signal, words, write_dbc
-from tests.support.needs import shared
+from tests.bus.rig import CURRENT, bmsd, by_number, decode, in_fours, mangled, message, number, signal, words, write_dbc
+from tests.support.needs import ROOT, shared
 
 
 @pytest.fixture
@@ -182,3 +189,21 @@ def test_the_config_finds_its_dbc_from_another_folder_and_is_not_overwritten(tmp
 def test_a_dbc_without_cells_is_refused(tmp_path, capsys):
     status, _, error = bmsd(capsys, "init", "--dbc", write_dbc(tmp_path, CURRENT), "--out", tmp_path / "a.toml")
     assert (status, "found no cell voltages" in error, (tmp_path / "a.toml").exists()) == (2, True, False)
+
+
+def test_a_mangled_dbc_gives_a_config_or_a_message_and_never_a_traceback(tmp_path):
+    paged = [signal(f"Cell{n}", 16, mux=f"m{n}") + number(f"Cell{n}_valid", 8, 1, mux=f"m{n}") for n in range(4)]
+    extras = 'SG_MUL_VAL_ 1 Cell1 Page 1-1;\nSIG_VALTYPE_ 1 Cell2 : 0;\nVAL_ 1 Cell1_valid 0 "No" 1 "Valid";\n'
+    samples = [
+        (ROOT / "examples/anzen.dbc").read_bytes(),
+        write_dbc(tmp_path, CURRENT, message(1, "Volts", number("Page", 0, mux="M"), *paged), extras).read_bytes(),
+    ]
+    rng, dbc, decoders = random.Random(0), tmp_path / "pack.dbc", 0
+    for _ in range(150):
+        dbc.write_bytes(mangled(rng.choice(samples), rng))
+        with suppress(InputError):
+            (database := Database()).load(dbc)
+            tables = tomllib.loads(draft_config(database.signals, [str(dbc)], "p", None).text)
+            Decoder(CanSettings(**tables["can"]), tables["pack"].get("series", 4))
+            decoders += 1
+    assert decoders > 20

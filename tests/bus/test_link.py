@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from bmsd.bus import CanSettings, Frames, Link, link, open_bus
+from bmsd.bus.adapters import SlcanReader
 from bmsd.bus.frames import EXTENDED, ID_MASK
 from bmsd.bus.socketcan import MAX_FILTERS, SocketReader, id_filters
 from tests.bus.rig import frame
@@ -136,6 +137,19 @@ def test_slcan_gives_fd_and_stamped_frames_and_counts_garbage(adapter):
         wire.sendall(b"F01DD\rd1239" + b"EE" * 12 + b"\r")
         until(lambda: live.frames == 3)
         assert (payloads(live.drain()), live.error_frames) == ([b"\xcc", b"\xdd", b"\xee" * 12], 2)
+
+
+def test_slcans_backlog_after_a_pause_does_not_pass_for_new(adapter):
+    server, settings = adapter
+    server.listen()
+    bus = open_bus(settings)
+    with server.accept()[0] as wire, bus:
+        reader = SlcanReader(bus.serialPortOrig, 0, IDS[0], time.monotonic, stale_after_s=1000)
+        wire.sendall(b"t1231AA\r" * 3)
+        with mock.patch("time.monotonic", return_value=time.monotonic() + 2000):
+            assert (reader.read(30), reader.lost_frames) == (b"", 3)
+        wire.sendall(b"t1231BB\r")
+        assert payloads(Frames.from_packed([reader.read(30)])) == [b"\xbb"]
 
 
 def test_random_bytes_never_end_the_reading(adapter):

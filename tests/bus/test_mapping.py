@@ -46,6 +46,12 @@ def test_boards_that_number_their_own_cells_follow_each_other(tmp_path):
         decoder_for(dbc, 4)
 
 
+def test_names_may_repeat_under_each_multiplexer_value(tmp_path):
+    pages = [signal(f"Cell{n}", 16 * n, mux=f"m{page}") for page in (2, 1) for n in (1, 2)]
+    decoder = decoder_for(write_dbc(tmp_path, CURRENT, message(1, "Volts", number("Board", 0, mux="M"), *pages)), 4)
+    assert cells(decoder, (1, words(2, 3100, 3200))) == {3: 3.1, 4: 3.2}
+
+
 def test_one_multiplexer_may_serve_voltages_and_temperatures(tmp_path):
     mixed = message(
         0x100,
@@ -151,11 +157,11 @@ def test_not_available_comes_from_the_config_the_value_table_or_a_reserved_top(t
     assert cells(decoder, (1, words(9, 3000, 0xFAFF, 100))) == {1: 0.009, 2: 3.0, 3: 64.255, 4: 0.1}
 
 
-def test_unit_scale_offset_and_sign_can_be_overridden(tmp_path):
+def test_unit_scale_offset_sign_and_id_can_be_overridden(tmp_path):
     dbc = write_dbc(tmp_path, EIGHT_CELLS, message(0x10, "Pack", signal("PackCurrent", 0, unit="furlong")))
-    source = {"signals": "PackCurrent", "unit": "mA", "scale": 10, "offset": 500, "signed": True}
+    source = {"signals": "PackCurrent", "unit": "mA", "scale": 10, "offset": 500, "signed": True, "id": 0x18FF00F3}
     decoder = decoder_for(dbc, 8, current=source, current_positive="charge")
-    assert decode(decoder, (0x10, words(2**16 - 250))).current.value == pytest.approx([2.0])
+    assert decode(decoder, (0x18FF00F3, words(2**16 - 250))).current.value == pytest.approx([2.0])
 
 
 def test_a_current_may_be_a_magnitude_and_a_direction(tmp_path):

@@ -83,7 +83,11 @@ class Capture:
                         yield Frames(records)
         self.progress = 1.0
         if self._reading.bad_lines > max(self.frames, 20) or not self.frames:
-            cause = self._bad_line() if self._reading.bad_lines else "; ".join(self._reading.notes) or "it is empty"
+            cause = (
+                self._bad_line()
+                if self._reading.bad_lines
+                else "; ".join(self._reading.notes) or "it is empty, or only a header"
+            )
             found = f"{self._reading.bad_lines:,} unreadable lines" if self.frames else "no CAN frame"
             raise InputError(f"{self.path} holds {found}: {cause}. Use the capture as its logger wrote it.")
 
@@ -118,6 +122,8 @@ class Capture:
             return batched(library.read_asc(lines, head, reading))
         if not (line := next((line.strip() for line in head if line.strip()), None)):
             return iter(())
+        if lacking := tables.missing_columns(line):
+            raise InputError(f"{self.path} has no column {lacking[0].upper()}. Use the capture as its logger wrote it.")
         if _UNTIMED.match(line):
             raise InputError(f"{self.path} has no time stamps. Record it again with `candump -l can0`.")
         raise InputError(f"{self.path} is not a capture: it begins {line[:60]!r}. Give one from {_FORMATS}.")

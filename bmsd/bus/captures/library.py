@@ -80,7 +80,7 @@ def read_asc(lines: Iterable[str], head: list[str], reading: Reading) -> Iterato
         for number, line in enumerate(lines, 1):
             if event := _ASC_EVENT.match(line):
                 time_s = float(event[1].replace(",", ".")) + (time_s if base and base[2] else 0)
-                yield number, f"{time_s:.9f}{event[2]}"
+                yield number, f"{time_s:.9f} {' '.join(event[2].split())}"
 
     header = [f"base {base[1].lower() if base else 'hex'} timestamps absolute\n", "no internal events logged\n"]
     for message in _Feed(header, events(), reading).messages(can.ASCReader, "can.io.asc"):
@@ -90,7 +90,8 @@ def read_asc(lines: Iterable[str], head: list[str], reading: Reading) -> Iterato
 def read_trc(lines: Iterable[str], head: list[str], reading: Reading) -> Iterator[bytes]:
     header = [line.strip().upper().replace(",", ".") for line in head if re.match(r"(?i)\s*;\$(FILE|START)", line)]
     header += [line.strip() for line in head if line.strip().startswith(";$COLUMNS")]
-    numbered = ((n, line) for n, line in enumerate(lines, 1) if line.strip() and not line.lstrip().startswith(";"))
+    spaced = enumerate((" ".join(line.split()) for line in lines), 1)
+    numbered = ((number, line) for number, line in spaced if line and not line.startswith(";"))
     for message in _Feed(header, numbered, reading).messages(can.TRCReader, "can.io.trc"):
         yield record_of(message, message.timestamp, reading.channel(message.channel))
 

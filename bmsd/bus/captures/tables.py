@@ -10,10 +10,13 @@ from bmsd.bus.captures.reading import Reading
 from bmsd.bus.frames import ERROR, EXTENDED, ID_MASK, MAX_BYTES, MAX_STANDARD_ID, REMOTE, pack_record
 
 _SAVVYCAN = ("timestamp", "id", "len", "d1")
-_PYTHON_CAN = ("timestamp", "arbitrationid", "extended", "remote", "error", "data")
+_PYTHON_CAN = ("timestamp", "arbitrationid", "extended", "remote", "error", "dlc", "data")
 _TRUTH = dict.fromkeys(("true", "1", "wahr", "vrai", "verdadero", "vero", "waar", "yes"), True)
 _TRUTH |= dict.fromkeys(("false", "0", "falsch", "faux", "falso", "onwaar", "no"), False)
-_TIME = re.compile(r"-?\d+(?:[.,]\d*)?(?:e-\d+)?")
+_TIME = re.compile(r"-?\d+(?:[.,](\d*))?(?:[eE]([-+]?\d{1,2}))?")
+_WHOLE_NUMBER = re.compile(r"(?<=\d)[.,]0+$")
+_ROUND_DIGITS = 3
+"""Whole digits that a time with an exponent may leave out. A spreadsheet's 1.61E+15 has lost the time."""
 
 
 @dataclass(frozen=True)
@@ -32,9 +35,18 @@ def find_header(lines: list[str]) -> Header | None:
     return None
 
 
+def missing_columns(line: str) -> list[str]:
+    """What the first line of a table lacks, where it is nearly one of these headers."""
+    names = {re.sub("[^a-z0-9]", "", name.lower()) for name in re.split("[,;\t|]", line)}
+    lacks = ([name for name in wanted if name not in names] for wanted in (_SAVVYCAN, _PYTHON_CAN))
+    return next((each for each in lacks if len(each) == 1), [])
+
+
 def _time(text: str) -> float:
-    """A spreadsheet's 1.61E+15 has lost the time, and is refused."""
-    if not _TIME.fullmatch(text):
+    if not (found := _TIME.fullmatch(text)):
+        raise ValueError(text)
+    exponent, decimals = int(found[2] or 0), len(found[1] or "")
+    if exponent > 0 and exponent > decimals + _ROUND_DIGITS:
         raise ValueError(text)
     return float(text.replace(",", "."))
 
@@ -50,9 +62,11 @@ def _python_can(columns: dict[str, int], reading: Reading) -> Callable[[list[str
     places, channel = [columns[name] for name in _PYTHON_CAN], reading.channel(None)
 
     def record(row: list[str]) -> bytes:
-        time, number, extended, remote, error, text = (row[place] for place in places)
+        time, number, extended, remote, error, length, text = (row[place] for place in places)
         data = base64.b64decode(text, validate=True)[:MAX_BYTES]
         frame_id = _id(number, extended) | REMOTE * _TRUTH[remote.lower()] | ERROR * _TRUTH[error.lower()]
+        if len(data) < min(int(length), 8) and not frame_id & (REMOTE | ERROR):
+            raise ValueError(text)
         return pack_record(_time(time), frame_id, len(data), channel, data)
 
     return record
@@ -78,6 +92,8 @@ def _savvycan(columns: dict[str, int], reading: Reading, head: list[str]) -> Cal
 
 def _fields(line: str, delimiter: str) -> list[str]:
     fields = next(csv.reader([line], delimiter=delimiter)) if '"' in line else line.split(delimiter)
+    if ".0" in line or (",0" in line and delimiter != ","):
+        return [_WHOLE_NUMBER.sub("", field.strip()) for field in fields]
     return [field.strip() for field in fields]
 
 
