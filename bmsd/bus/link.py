@@ -23,7 +23,7 @@ BUFFER_FRAMES = 32_768
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.1, 3.0
 _NOT_TRIED = "is not open yet"
 _POLL_S = 0.1
-_GATHER_S = 0.005
+_GATHER_S = 0.015
 """A pause after a small batch, so that frames are handled many at a time. The system's queue holds far more."""
 _SMALL_BATCH_BYTES = 64 * RECORD.itemsize
 _SEND_TIMEOUT_S = 0.1
