@@ -196,4 +196,4 @@ class _Service:
 
     def _key_off(self) -> bool:
         keyed_off = self._ticker.stop(self._reason, _LAST_TICK_S)
-        return self._keeper.close(_LAST_SAVE_S) and keyed_off
+        return self._keeper.close(_LAST_SAVE_S) and keyed_off and not (self._ticker.ticks and self._keeper.problem)

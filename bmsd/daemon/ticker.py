@@ -42,6 +42,7 @@ class Ticker:
         self._pause_s = (self._tick_s + _PAUSE_S) * clock.speed
         self._measured_s: float | None = None
         self._resumed_s = -math.inf
+        self._dropped_at_start = 0
         self.commands = CommandQueue(self._engine)
         self.ticks = 0
         self.failure: Exception | None = None
@@ -53,13 +54,13 @@ class Ticker:
         """Key off, and say whether the tick got there. One that is still compiling is left behind."""
         self._reason = reason
         self._stopping.set()
-        self._thread.join(timeout_s)
+        self._thread.join(timeout_s if self.ticks else 0)
         return not (self.ticks and self._thread.is_alive())
 
     def _run(self) -> None:
         try:
-            self._engine.warm_up()
             with self._link:
+                self._warm_up()
                 try:
                     self._keep_ticking()
                     self._persistence.finish(self._clock.unix_s(), self._reason)
@@ -69,6 +70,13 @@ class Ticker:
                     self._publish(withdrawn(self._hub.view().snapshot, "off" if self._reason else "stale", reason))
         except Exception as error:
             self.failure = error
+
+    def _warm_up(self) -> None:
+        """The bus is already being read, so that the first tick has frames. After a compilation they are too old."""
+        started_s = time.monotonic()
+        self._engine.warm_up()
+        if time.monotonic() - started_s > _PAUSE_S:
+            self._dropped_at_start = self._link.drain().dropped
 
     def _keep_ticking(self) -> None:
         due_s = time.monotonic()
@@ -117,7 +125,8 @@ class Ticker:
 
     def _count(self) -> None:
         health, link, keeper = self._health, self._link, self._keeper
-        health.frames, health.dropped_frames, health.error_frames = link.frames, link.dropped_frames, link.error_frames
+        health.frames, health.error_frames = link.frames, link.error_frames
+        health.dropped_frames = link.dropped_frames - self._dropped_at_start
         health.bus_up, health.bus_reopens, health.decode_errors = link.connected, link.reopens, self._decoder.errors
         health.saves, health.save_errors, health.last_save_s = keeper.saves, keeper.errors, keeper.last_save_s
         health.store_up = keeper.problem is None

@@ -1,8 +1,11 @@
 """Key-off and key-on of the real process, in each way that they happen in the field."""
 
+import re
+
 import pytest
 
 from tests.daemon.packs import DAY_S, FLAT, SLOPED, SlopedPack, query, stored_checkpoint, wait_save, wait_ticks
+from tests.support.needs import ROOT
 from tests.support.process import toml_text
 
 
@@ -127,3 +130,14 @@ def test_a_second_daemon_on_the_same_pack_and_store_is_refused(start, tmp_path):
     assert second.wait_exit() == 2
     assert "already running pack 'car'" in second.log()
     first.stop()
+
+
+def test_the_manuals_sql_brings_an_archived_checkpoint_back(stopped):
+    change_the_model(stopped)
+    stopped.start().wait_ready()
+    stopped.stop()
+    (stopped.folder / "cell.toml").write_text(toml_text(SLOPED))
+    (script,) = re.findall(r"```sql\n(.*?)```", (ROOT / "docs" / "storage.md").read_text(), re.DOTALL)
+    for statement in script.split(";"):
+        query(stopped.folder / "state.db", statement)
+    assert stopped.start().wait_ready()["initialisation"]["method"] == "restored"
