@@ -1,5 +1,6 @@
 """What the daemon costs: to run, and to start."""
 
+import compileall
 import resource
 import shutil
 import statistics
@@ -15,6 +16,7 @@ import httpx
 from benchmarks.rig import PacedAdapter, cpu_s, daemon_on, resident_mb
 from benchmarks.table import Row, duration
 from benchmarks.workload import Workload
+from tests.support.needs import ROOT
 from tests.support.process import Daemon
 from tests.support.services import Mosquitto
 
@@ -77,6 +79,8 @@ def _to_import_s() -> tuple[float, float]:
 
 
 def start(_: Namespace) -> Iterator[Row]:
+    # As pip does when it installs a wheel, and has done for the dependencies.
+    compileall.compile_dir(ROOT / "bmsd", quiet=1)
     with PacedAdapter(Workload(SERIES)) as adapter, daemon_on(adapter, SERIES) as bmsd:
         _, *starts = [(*_to_first_limits_s(bmsd), *_to_import_s()) for _ in range(STARTS + 1)]
     ours_s, our_cpu_s, import_s, import_cpu_s = map(statistics.median, zip(*starts, strict=True))

@@ -26,6 +26,7 @@ SERIES = 96
 PACK = {"name": "car", "cell": CELL, "series": SERIES}
 CAPTURE_S = 120
 _FRAME_CELLS = 3
+_TURN_STEPS = 10
 
 
 def step(_: Namespace) -> Iterator[Row]:
@@ -34,20 +35,25 @@ def step(_: Namespace) -> Iterator[Row]:
     filters = [textbook.TextbookFilter(pack.model, pack.period_s) for _ in rows]
     clock_s = itertools.count(0, pack.period_s)
 
+    # Short turns, as the pace of a shared machine changes within a second.
+    our_turns, their_turns = (itertools.cycle(np.split(np.arange(ROUNDS), ROUNDS // _TURN_STEPS)) for _ in range(2))
+
     def ours() -> None:
-        for current_a, voltage_v in zip(pack.current_a[:, None], pack.voltage_v, strict=True):
+        turn = next(our_turns)
+        for current_a, voltage_v in zip(pack.current_a[turn, None], pack.voltage_v[turn], strict=True):
             time_s = np.full(SERIES, next(clock_s))
             estimator.update(time_s[:1], current_a, Readings(time_s, rows, voltage_v, temperature_c))
 
     def theirs() -> None:
-        for current_a, voltages_v in zip(pack.current_a.tolist(), pack.voltage_v.tolist(), strict=True):
+        turn = next(their_turns)
+        for current_a, voltages_v in zip(pack.current_a[turn].tolist(), pack.voltage_v[turn].tolist(), strict=True):
             for each, voltage_v in zip(filters, voltages_v, strict=True):
                 each.step(current_a, voltage_v)
 
-    ours_s, theirs_s = cpu_seconds(ours, theirs)
+    ours_s, theirs_s = (each / _TURN_STEPS for each in cpu_seconds(ours, theirs, rounds=59))
     np.testing.assert_allclose(estimator.soc, [each.ekf.x[0, 0] for each in filters], atol=0.03)
     work = f"One step of state and parameter filters, {SERIES} cells"
-    yield faster(work, ours_s / ROUNDS, f"{SERIES} filterpy EKFs of 3 states", theirs_s / ROUNDS, 50)
+    yield faster(work, ours_s, f"{SERIES} filterpy EKFs of 3 states", theirs_s, 50)
 
 
 def _multiplexed_dbc() -> str:
