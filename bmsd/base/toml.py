@@ -29,6 +29,7 @@ _CURES = (
     (r"(?i)=\s*(true|false|yes|no|on|off)\s*(#|$)", "Write true or false, in lower case."),
     (r"=\s*(#|$)", "Give the key a value, or remove the line."),
     (r"=\s*[^\s\d\"'\[{+-]", "Put text in double quotes."),
+    (r"^\s*```", "Remove the code fence."),
     (r"^\s*(;|//)", "Begin a comment with #."),
     (r"^\s*[\w.-]+\s*:", "Write key = value."),
 )
@@ -45,20 +46,22 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(_syntax_problem(path, text, str(error))) from None
+        raise InputError(_syntax_problem(path, text, str(error), content)) from None
     except RecursionError:
         raise InputError(
             f"{path}: its lists or tables are nested too deeply. Check that it is the right file."
         ) from None
-    if b"\0" not in content:
-        for key, value in _texts(data, ()):
-            if not value.isascii() and not all(letter.encode() in content for letter in value if letter > "\x7f"):
-                _log.warning(
-                    "%s is not UTF-8, so the special letters in %s are a guess. Save the file as UTF-8.",
-                    path,
-                    dotted(key),
-                )
+    if not content.isascii():
+        for key in (key for key, value in _texts(data, ()) if _is_guessed(value, content)):
+            _log.warning(
+                "%s is not UTF-8, so the special letters in %s are a guess. Save it as UTF-8.", path, dotted(key)
+            )
     return data
+
+
+def _is_guessed(text: str, content: bytes) -> bool:
+    """Whether the text has letters that were read from a code page."""
+    return b"\0" not in content and not all(letter.encode() in content for letter in text if letter > "\x7f")
 
 
 def _texts(value: object, key: Key) -> Iterator[tuple[Key, str]]:
@@ -69,7 +72,7 @@ def _texts(value: object, key: Key) -> Iterator[tuple[Key, str]]:
             yield from _texts(each, (*key, name))
 
 
-def _syntax_problem(path: Path, text: str, problem: str) -> str:
+def _syntax_problem(path: Path, text: str, problem: str, content: bytes) -> str:
     """The line itself is not repeated, as it may hold a secret."""
     place = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", problem)
     lines = text.rstrip("\n").split("\n")
@@ -77,6 +80,8 @@ def _syntax_problem(path: Path, text: str, problem: str) -> str:
     cause, line = problem[: place.start()] if place else problem, lines[number - 1]
     if cause.startswith(("Cannot overwrite", "Cannot declare")):
         cure = "It is given twice; keep one."
+    elif "\\" in line and _is_guessed(line, content):  # The second byte of a Japanese letter may be a backslash.
+        cure = "Save the file as UTF-8."
     else:
         cure = next((cure for pattern, cure in _CURES if re.search(pattern, line)), "Correct the line.")
     key = _ASSIGNMENT.match(line)

@@ -31,6 +31,7 @@ def test_a_file_saved_on_windows_gives_the_same_data(path, encoding, caplog):
         ("dbc =", "Give the key a value"),
         ('dbc = "C:\\packs\\car.dbc"', "forward slashes"),
         ("; a remark", "with #"),
+        ("```", "code fence"),
         ("port: 8080", "key = value"),
         ("series = 12", "given twice"),
     ],
@@ -38,6 +39,12 @@ def test_a_file_saved_on_windows_gives_the_same_data(path, encoding, caplog):
 def test_a_syntax_error_names_its_line_and_cure(path, line, cure):
     path.write_text(f"[pack]\nseries = 96\n{line}\nparallel = 6\n", "utf-8")
     with pytest.raises(InputError, match=f"line 3: .*{cure}"):
+        read_toml(path)
+
+
+def test_a_code_page_that_breaks_the_syntax_is_named_as_the_cause(path):
+    path.write_bytes('name = "表x"\n'.encode("cp932"))
+    with pytest.raises(InputError, match=r"line 1: .*UTF-8"):
         read_toml(path)
 
 
