@@ -41,20 +41,24 @@ class PackSettings(Section):
     )
     cell: str = Field(min_length=1, description="A bundled cell (see `bmsd cells`), or a model file.")
     series: int = Field(ge=1, le=MAX_SERIES, description="Cells in series.")
-    parallel: int = Field(1, ge=1, le=10_000, description="Cells in parallel in each series element.")
+    parallel: int = Field(default=1, ge=1, le=10_000, description="Cells in parallel in each series element.")
     capacity_ah: float | None = Field(
-        None, gt=0, description="Capacity of one cell, to scale the model to another size of the same chemistry."
+        default=None,
+        gt=0,
+        description="Capacity of one cell, to scale the model to another size of the same chemistry.",
     )
     initial_soc: float | None = Field(
-        None, ge=0, le=1, description="First guess for a start with no saved state. Left out: from the voltage."
+        default=None, ge=0, le=1, description="First guess for a start with no saved state. Left out: from the voltage."
     )
 
 
 class DaemonSettings(Section):
     """The `[daemon]` table."""
 
-    tick_s: float = Field(0.1, ge=0.01, le=5, description="Time between updates of the estimates and limits.")
-    log_level: Literal["debug", "info", "warning", "error"] = Field("info", description="The least that is logged.")
+    tick_s: float = Field(default=0.1, ge=0.01, le=5, description="Time between updates of the estimates and limits.")
+    log_level: Literal["debug", "info", "warning", "error"] = Field(
+        default="info", description="The least that is logged."
+    )
 
 
 class Config(EngineSettings):

@@ -19,13 +19,15 @@ class StoreSettings(Section):
     """The `[store]` table."""
 
     url: SecretStr | None = Field(
-        None,
+        default=None,
         description="`sqlite:///FILE` or `postgresql://USER@HOST/DATABASE`. "
         f"Left out: `{_DEFAULT_FILE}` in `$STATE_DIRECTORY` if that is set, else beside the config.",
     )
-    password: SecretStr | None = Field(None, description="PostgreSQL's password, if it is not in the URL.")
-    password_file: Path | None = Field(None, description="A file that holds that password.")
-    checkpoint_s: float = Field(30, gt=0, le=86_400, description="Time between saves: what a power cut can lose.")
+    password: SecretStr | None = Field(default=None, description="PostgreSQL's password, if it is not in the URL.")
+    password_file: Path | None = Field(default=None, description="A file that holds that password.")
+    checkpoint_s: float = Field(
+        default=30, gt=0, le=86_400, description="Time between saves: what a power cut can lose."
+    )
 
     @field_validator("url")
     @classmethod
@@ -81,15 +83,27 @@ class HistorySettings(Section):
     nothing.
     """
 
-    enabled: bool = Field(True, description="Record the pack, the cells, their health and the events.")
-    pack_interval_s: float = Field(10, ge=0.1, le=86_400, description="Time that one row of pack history covers.")
-    cell_interval_s: float = Field(60, ge=0.1, le=86_400, description="Time between rows of cell history.")
-    health_interval_s: float = Field(86_400, ge=1, description="Time between points of the health trend.")
-    retention_days: float = Field(30, gt=0, le=36_500, description="Running time of pack and cell history to keep.")
-    max_health_points: int = Field(
-        4000, ge=10, le=1_000_000, description="Past this, the health trend is thinned. It keeps its whole span."
+    enabled: bool = Field(default=True, description="Record the pack, the cells, their health and the events.")
+    pack_interval_s: float = Field(
+        default=10, ge=0.1, le=86_400, description="Time that one row of pack history covers."
     )
-    max_events: int = Field(20_000, ge=10, le=10_000_000, description="Entries of the fault and key-cycle log to keep.")
+    cell_interval_s: float = Field(default=60, ge=0.1, le=86_400, description="Time between rows of cell history.")
+    health_interval_s: float = Field(default=86_400, ge=1, description="Time between points of the health trend.")
+    retention_days: float = Field(
+        default=30, gt=0, le=36_500, description="Running time of pack and cell history to keep."
+    )
+    max_health_points: int = Field(
+        default=4000,
+        ge=10,
+        le=1_000_000,
+        description="Past this, the health trend is thinned. It keeps its whole span.",
+    )
+    max_events: int = Field(
+        default=20_000, ge=10, le=10_000_000, description="Entries of the fault and key-cycle log to keep."
+    )
     flush_s: float = Field(
-        300, gt=0, le=86_400, description="Time between writes of pack and cell history. Shorter wears an SD card more."
+        default=300,
+        gt=0,
+        le=86_400,
+        description="Time between writes of pack and cell history. Shorter wears an SD card more.",
     )
