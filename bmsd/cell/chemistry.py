@@ -13,10 +13,14 @@ class Chemistry(NamedTuple):
     """A decade apart, so that their sum can follow any relaxation between them."""
     hysteresis_v: float
     """For a datasheet model, as a share of the nominal voltage."""
+    least_slope: float
+    """A fitted OCV rises at every SOC by at least this share of the nominal voltage, from empty to full."""
+    pace: float
+    """Its usual currents, as C-rates, over those of lithium."""
 
 
 CHEMISTRIES: dict[ChemistryName, Chemistry] = {
-    "lithium-ion": Chemistry(0.025, (0.3, 4.0, 40.0, 400.0), 0.001),
-    "lfp": Chemistry(0.02, (0.3, 4.0, 40.0, 400.0), 0.005),
-    "lead-acid": Chemistry(0.05, (4.0, 40.0, 400.0, 4000.0), 0.001),
+    "lithium-ion": Chemistry(0.025, (0.3, 4.0, 40.0, 400.0), 0.001, 0.02, 1.0),
+    "lfp": Chemistry(0.02, (0.3, 4.0, 40.0, 400.0), 0.005, 0.002, 1.0),
+    "lead-acid": Chemistry(0.05, (4.0, 40.0, 400.0, 4000.0), 0.001, 0.07, 0.1),
 }

@@ -115,6 +115,7 @@ class Error(Section):
 
     voltage_v: Table | None = None
     load: Table = 0.25
+    charge: Table | None = None
 
 
 class ModelFile(Section):

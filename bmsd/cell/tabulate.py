@@ -78,6 +78,7 @@ def _entries(file: ModelFile, nominal_v: float) -> Iterator[_Entry]:
         "error.voltage_v", layout.VOLTAGE_ERROR, given(file.error.voltage_v, _DATASHEET_VOLTAGE_ERROR * nominal_v)
     )
     yield _Entry("error.load", layout.LOAD_ERROR, file.error.load)
+    yield _Entry("error.charge", layout.CHARGE_ERROR, given(file.error.charge, file.error.load))
     yield _Entry("hysteresis.voltage_v", layout.HYSTERESIS_V, hysteresis.voltage_v)
     yield _Entry("hysteresis.instant_v", layout.INSTANT_V, hysteresis.instant_v)
     yield _Entry("series.discharge_ohm", layout.DISCHARGE_OHM, series.discharge_ohm)
@@ -140,6 +141,7 @@ def _extend_temperatures(values: Floats, fitted_c: Floats, branches: int) -> tup
         away_c, nominal_v = abs(steps_c)[:, None], np.median(values[edge, :, layout.OCV])
         for column, per_c in (
             (layout.LOAD_ERROR, _LOAD_ERROR_PER_C),
+            (layout.CHARGE_ERROR, _LOAD_ERROR_PER_C),
             (layout.VOLTAGE_ERROR, _VOLTAGE_ERROR_PER_C * nominal_v),
         ):
             rows[:, :, column] = np.hypot(rows[:, :, column], per_c * away_c)
@@ -165,10 +167,7 @@ def tabulate(file: ModelFile) -> Tables:
         values[:, :, column] = sampled = _sample(key, table, file.soc, count, soc)
         if column in taus and (sampled <= 0).any():
             raise ValueError(f"{key} must be positive at every SOC")
-        if (
-            column in (layout.VOLTAGE_ERROR, layout.LOAD_ERROR, layout.DISCHARGE_OHM, layout.CHARGE_OHM)
-            and (sampled < 0).any()
-        ):
+        if (column < layout.OCV or column in (layout.DISCHARGE_OHM, layout.CHARGE_OHM)) and (sampled < 0).any():
             raise ValueError(f"{key} cannot be negative")
     # Milliohms or milliampere-hours: at 1C the cell would lose more than its whole voltage.
     if np.median(values[-1, :, layout.DISCHARGE_OHM] * file.capacity_ah / values[-1, :, layout.OCV]) > 1:

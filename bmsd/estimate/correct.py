@@ -11,9 +11,13 @@ from bmsd.base.arrays import Floats
 from bmsd.base.jit import leaf
 from bmsd.cell import equations
 from bmsd.cell.layout import (
+    CHARGE_ERROR,
+    CHARGE_OHM,
+    CHARGE_SCALE,
     COLUMNS,
     COLUMNS_PER_BRANCH,
     DISCHARGE_OHM,
+    DISCHARGE_SCALE,
     HYSTERESIS,
     LOAD_ERROR,
     OCV,
@@ -29,8 +33,6 @@ from bmsd.estimate.layout import (
     FACTOR_GAIN,
     HIGHEST,
     LOWEST,
-    OTHER_ROW,
-    OTHER_SLOPE,
     RELAXATION_ERROR,
     RESISTANCE_ERROR,
     REST_ERROR,
@@ -51,10 +53,16 @@ _OVERSHOOT = 0.1
 
 
 @leaf
+def error_under_load(tuning: Tuning, row: Floats, charging: bool) -> float:
+    """A standard deviation, as a share of the polarisation."""
+    return math.sqrt(row[CHARGE_ERROR if charging else LOAD_ERROR] ** 2 + tuning.load_floor**2)
+
+
+@leaf
 def linearise(
     tables: Tables, tuning: Tuning, factors: Factors, bank: Bank, c: int, scratch: Floats, soc: float, current_a: float
 ) -> tuple[float, float]:
-    """The voltage expected at this SOC, and the variance of the model's error that is new each second.
+    """The voltage expected at this SOC, and the variance of that part of the model's error which no state carries.
 
     Leaves the voltage's derivatives in the scratch rows BY_STATE and DIRECT.
     """
@@ -63,45 +71,35 @@ def linearise(
     by_state, by_factor = scratch[BY_STATE, : len(state)], scratch[BY_FACTOR]
     equations.look_up(tables, soc, bank.notes[c, TEMPERATURE], row, slope)
     equations.weigh(tables, bank.factors[c], state, current_a, bank.notes[c, SIGN], weight)
-    equations.voltage_derivatives(tables, row, slope, weight, bank.factors[c], state, by_state, by_factor)
+    # The resistances' slopes over SOC are too rough to steer by: under load they would pass for news of SOC.
+    sloped = slope[:DISCHARGE_OHM] if tuning.model_error else slope
+    equations.voltage_derivatives(tables, row, sloped, weight, bank.factors[c], state, by_state, by_factor)
+    if tuning.model_error and abs(current_a) <= tables.rest_current_a:
+        # The sensor's noise would pass for a load that costs no voltage.
+        by_factor[DISCHARGE_SCALE] = by_factor[CHARGE_SCALE] = 0.0
     for a in range(len(factors.tracked)):
         scratch[DIRECT, a] = by_factor[factors.tracked[a]]
-    expected_v = equations.total(weight, row, OCV)
+    fast_v = weight[DISCHARGE_OHM] * row[DISCHARGE_OHM] + weight[CHARGE_OHM] * row[CHARGE_OHM]
+    slow_v = lasting_v = 0.0
+    for k in range(tables.branches):
+        tau_s, volts = row[COLUMNS + COLUMNS_PER_BRANCH * k + TIME_CONSTANT], equations.branch_voltage(weight, row, k)
+        fast_v += volts if tau_s <= tuning.fast_s else 0.0
+        slow_v += volts if tau_s > tuning.fast_s else 0.0
+        lasting_v += volts if tau_s > tuning.relaxation_time_s else 0.0
+    expected_v = equations.total(weight, row[:DISCHARGE_OHM], OCV) + fast_v + slow_v
     if not tuning.model_error:
         return expected_v, 0.0
 
-    slow_v = 0.0
-    for k in range(tables.branches):
-        if row[COLUMNS + COLUMNS_PER_BRANCH * k + TIME_CONSTANT] > tuning.fast_s:
-            slow_v += equations.branch_voltage(weight, row, k)
-    fast_v = equations.total(weight, row, DISCHARGE_OHM) - slow_v
-    rest_v, load = tuning.rest_gain * row[VOLTAGE_ERROR], row[LOAD_ERROR]
-    by_state[REST_ERROR] = math.sqrt(rest_v**2 + (tuning.slow_gain * load * slow_v) ** 2)
+    rest_v, slow_share = tuning.rest_gain * row[VOLTAGE_ERROR], error_under_load(tuning, row, slow_v > 0)
+    fast_v *= error_under_load(tuning, row, fast_v > 0)
+    by_state[REST_ERROR] = math.sqrt(rest_v**2 + (tuning.slow_gain * slow_share * lasting_v) ** 2)
     by_state[RELAXATION_ERROR] = 1.0
-    by_state[RESISTANCE_ERROR] = tuning.resistance_gain * load * fast_v
+    by_state[RESISTANCE_ERROR] = fast_v
     for error in (REST_ERROR, RELAXATION_ERROR, RESISTANCE_ERROR):
         expected_v += by_state[error] * state[error]
-    under_load = load**2 * (fast_v**2 + slow_v**2)
+    under_load = fast_v**2 + (slow_share * slow_v) ** 2
     bank.notes[c, STIR_VARIANCE] = tuning.relaxation_gain**2 * under_load + (tuning.relaxation_floor * rest_v) ** 2
-    return expected_v, tuning.white_gain**2 * under_load
-
-
-@leaf
-def voltage_at(tables: Tables, scratch: Floats, soc: float, temperature_c: float) -> float:
-    """After `linearise`: the model's voltage at another SOC, all else being equal."""
-    row, slope = scratch[OTHER_ROW, : tables.values.shape[2]], scratch[OTHER_SLOPE]
-    equations.look_up(tables, soc, temperature_c, row, slope)
-    return equations.total(scratch[WEIGHT], row, OCV)
-
-
-@leaf
-def soften_slope(tables: Tables, scratch: Floats, soc: float, sigma: float, temperature_c: float) -> None:
-    """Where SOC is uncertain, the slope at one point promises too much. Take the flatter of the two sides."""
-    reach = math.sqrt(3.0) * sigma
-    here = equations.total(scratch[WEIGHT], scratch[ROW, : tables.values.shape[2]], OCV)
-    below = (here - voltage_at(tables, scratch, soc - reach, temperature_c)) / reach
-    above = (voltage_at(tables, scratch, soc + reach, temperature_c) - here) / reach
-    scratch[BY_STATE, SOC] = max(min(below, above), 0.0)
+    return expected_v, tuning.brief_gain**2 * under_load
 
 
 @leaf

@@ -10,6 +10,7 @@ from bmsd.cell.tabulate import branch_column
 from bmsd.estimate.layout import (
     CONTRADICTED,
     KEYED_ON,
+    NEXT_SEARCH_S,
     PHASE,
     PRIOR_VARIANCE,
     RELAXATION_ERROR,
@@ -52,6 +53,7 @@ def _decay(bank: Bank, decay: Floats, variance: Floats) -> None:
 def _await_voltage(bank: Bank) -> None:
     bank.notes[bank.notes[:, PHASE] == RUNNING, PHASE] = KEYED_ON
     bank.notes[:, CONTRADICTED] = 0.0
+    bank.notes[:, NEXT_SEARCH_S] = MONTH_S
     bank.notes[:, WINDOW_SOC] = -1.0
 
 

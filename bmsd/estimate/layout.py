@@ -23,11 +23,13 @@ ERROR_STATES = 3
     CONTRADICTED,
     WINDOW_SOC,
     WINDOW_CHARGE,
+    AGE_S,
+    NEXT_SEARCH_S,
     NOTES,
-) = range(11)
+) = range(13)
 
-# The values of PHASE.
-COLD, RUNNING, KEYED_ON = range(3)
+# The values of PHASE. A starting cell has a guess, and has used no voltage yet.
+COLD, RUNNING, KEYED_ON, STARTING = range(4)
 
 # The columns of a summary.
 (

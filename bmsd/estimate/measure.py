@@ -5,10 +5,12 @@ import math
 from bmsd.base.arrays import Floats
 from bmsd.base.jit import leaf
 from bmsd.cell import equations
-from bmsd.cell.layout import DISCHARGE_OHM, DISCHARGE_SCALE, OCV, SOC, Tables
+from bmsd.cell.layout import DISCHARGE_OHM, DISCHARGE_SCALE, SOC, Tables
 from bmsd.estimate import sigma, trackers
-from bmsd.estimate.correct import correct, linearise, soften_slope, spread
+from bmsd.estimate.correct import correct, linearise, spread
+from bmsd.estimate.curve import slope_to_knee, straighten
 from bmsd.estimate.layout import (
+    BY_FACTOR,
     BY_STATE,
     COLD,
     CONTRADICTED,
@@ -23,26 +25,23 @@ from bmsd.estimate.layout import (
     RUNNING,
     SIGN,
     SINCE_READING_S,
+    STARTING,
     STIR_VARIANCE,
-    TEMPERATURE,
     WEIGHT,
     Bank,
     Factors,
 )
 from bmsd.estimate.predict import soc_variance
-from bmsd.estimate.start import begin, search
+from bmsd.estimate.start import begin, begins_again, search, settle_at
 from bmsd.estimate.tuning import Tuning
 
-# Past this many standard deviations, the first voltage after key-on refutes the saved SOC.
-_CONTRADICTION = 4.0
-# Past this many, a voltage is weighed as if it were this many, so that one wild reading moves little.
-_SURPRISE = 4.0
-# Up to this standard deviation of SOC, the OCV is as good as straight.
-_NARROW = 0.01
+# In standard deviations: past the first, a voltage is looked into; past the second, the first one after key-on refutes
+# the saved SOC; past the third, it is weighed as if it were that many, so that one wild reading moves little.
+_UNUSUAL, _CONTRADICTION, _SURPRISE = 2.0, 4.0, 4.0
 # An error at rest past this many standard deviations is more likely an error of SOC, whose bound then widens to it.
-_IMPLAUSIBLE, _WIDENING_TIME_S = 3.0, 600.0
-# Readings closer together than this share one error.
-_WHITE_TIME_S = 1.0
+_IMPLAUSIBLE, _WIDENING_TIME_S, _MOST_DOUBT = 3.0, 600.0, 0.2
+_SENSOR_TIME_S = 1.0
+_SEARCHES = 2
 _FULL = 0.99
 
 
@@ -50,10 +49,17 @@ _FULL = 0.99
 def _doubt_soc(bank: Bank, c: int, scratch: Floats, dt_s: float) -> None:
     excess_v = (abs(bank.state[c, REST_ERROR]) - _IMPLAUSIBLE) * scratch[BY_STATE, bank.state.shape[1] + REST_ERROR]
     if excess_v > 0:
-        doubt = min(excess_v / max(scratch[BY_STATE, SOC], 1e-9), 0.2) ** 2
+        doubt = min(excess_v / max(scratch[BY_STATE, SOC], 1e-9), _MOST_DOUBT) ** 2
         bank.covariance[c, SOC, SOC] += max(doubt - bank.covariance[c, SOC, SOC], 0.0) * min(
             dt_s / _WIDENING_TIME_S, 1.0
         )
+
+
+@leaf
+def _spread_again(factors: Factors, bank: Bank, c: int, scratch: Floats) -> tuple[float, float]:
+    for a in range(len(factors.tracked)):
+        scratch[DIRECT, a] = scratch[BY_FACTOR, factors.tracked[a]]
+    return spread(bank, c, scratch)
 
 
 @leaf
@@ -92,61 +98,78 @@ def measure(
     doubt_a: float,
 ) -> None:
     """Use one voltage, with the current of its moment, which is uncertain by `doubt_a`."""
-    state, notes = bank.state[c], bank.notes[c]
-    phase, dt_s = notes[PHASE], max(notes[SINCE_READING_S], 1e-3)
+    state, notes, careful = bank.state[c], bank.notes[c], tuning.model_error
     notes[SIGN] = equations.direction(tables, notes[SIGN], current_a)
-    fresh = phase == COLD
-    if fresh:
+    if notes[PHASE] == COLD:
         begin(tables, tuning, bank, c, current_a, tuning.initial_soc)
     if tuning.skip_zero_current and abs(current_a) <= tables.rest_current_a:
         return
-    if phase != RUNNING:
-        dt_s = _WHITE_TIME_S
-    notes[PHASE], notes[SINCE_READING_S] = RUNNING, 0.0
+    fresh, keyed_on = notes[PHASE] == STARTING, notes[PHASE] == KEYED_ON
+    dt_s = _SENSOR_TIME_S if fresh or keyed_on else max(notes[SINCE_READING_S], 1e-3)
+    notes[SINCE_READING_S] = 0.0
+    around, soc_sigma = state[SOC], math.sqrt(soc_variance(bank, c))
+    guess = math.nan if notes[CONTRADICTED] else tuning.initial_soc
+    searching = careful and (fresh or begins_again(tuning, bank, c, soc_sigma, guess))
 
-    # As a rule this runs once. After a start or a surprise it runs again, at the SOC that a search found.
-    around, soc_sigma, searched = state[SOC], math.sqrt(soc_variance(bank, c)), not tuning.model_error
+    # As a rule this runs once. A search runs it again at the SOC that it found, since the noise depends on that.
+    searches = 0
     while True:
-        expected_v, white = linearise(tables, tuning, factors, bank, c, scratch, around, current_a)
-        if tuning.model_error and soc_sigma > _NARROW:
-            soften_slope(tables, scratch, around, soc_sigma, notes[TEMPERATURE])
-        if fresh and tuning.model_error:
+        expected_v, brief = linearise(tables, tuning, factors, bank, c, scratch, around, current_a)
+        if searching:
+            scratch[BY_STATE, SOC] = 0.0
+        elif careful and soc_sigma > tuning.narrow:
+            expected_v += straighten(tables, tuning, bank, c, scratch, soc_sigma)
+        if fresh and careful:
             bank.covariance[c, RELAXATION_ERROR, RELAXATION_ERROR] = notes[STIR_VARIANCE]
-        slope = scratch[BY_STATE, SOC]
-        innovation = voltage_v - expected_v - slope * (state[SOC] - around)
+        innovation = voltage_v - expected_v
         from_state, from_factors = spread(bank, c, scratch)
-        noise = (tuning.voltage_variance + white) * max(_WHITE_TIME_S / dt_s, 1.0)
+        noise = tuning.voltage_variance + brief
         noise += (doubt_a * scratch[ROW, DISCHARGE_OHM] * bank.factors[c, DISCHARGE_SCALE]) ** 2
         whole = from_state + from_factors + noise
         overfull = state[SOC] > _FULL and innovation > 0
-        if phase == KEYED_ON and not fresh and not overfull and innovation**2 > _CONTRADICTION**2 * whole:
+        if keyed_on and not fresh and not overfull and innovation**2 > _CONTRADICTION**2 * whole:
             begin(tables, tuning, bank, c, current_a, math.nan)
-            notes[CONTRADICTED], fresh = 1.0, True
-            around, soc_sigma = state[SOC], math.sqrt(soc_variance(bank, c))
-        elif not searched and fresh:
-            model_v = equations.total(scratch[WEIGHT], scratch[ROW, : tables.values.shape[2]], OCV)
-            others = max(whole - (slope * soc_sigma) ** 2, noise)
-            around, soc_sigma = search(
-                tables, scratch, notes[TEMPERATURE], voltage_v - expected_v + model_v, others, around, soc_sigma**2
-            )
-            searched = True
+            notes[CONTRADICTED], around, fresh, searching = 1.0, state[SOC], True, careful
+        elif searching and searches < _SEARCHES:
+            around, soc_sigma = search(tables, tuning, bank, c, scratch, innovation, whole)
+            searches += 1
         else:
             break
+    notes[PHASE], notes[RESIDUAL], notes[RESIDUAL_VARIANCE] = RUNNING, 0.0 if fresh or searching else innovation, whole
 
+    if searching:
+        # The slope that leaves the variance which the search found.
+        gained = max(1.0 / soc_sigma**2 - 1.0 / bank.covariance[c, SOC, SOC], 0.0)
+        scratch[BY_STATE, SOC], state[SOC] = math.sqrt(whole * gained), around
+        from_state, from_factors = _spread_again(factors, bank, c, scratch)
+    elif not (fresh or keyed_on):
+        # Readings that come quicker than an error changes share that error.
+        noise += tuning.voltage_variance * max(_SENSOR_TIME_S / dt_s - 1.0, 0.0)
+        noise += brief * max(tuning.brief_time_s / dt_s - 1.0, 0.0)
+    if careful and not searching and not overfull and innovation**2 > _UNUSUAL**2 * whole:
+        if keyed_on:
+            # A little charge was moved while nobody watched. That must not pass for a change of capacity.
+            moved = min(abs(innovation) / max(scratch[BY_STATE, SOC], 1e-9), _MOST_DOUBT)
+            bank.covariance[c, SOC, SOC] += moved**2 * (1.0 - _UNUSUAL**2 * whole / innovation**2)
+        elif innovation**2 > tuning.knee_sigmas**2 * whole:
+            secant = slope_to_knee(tables, bank, c, scratch, innovation)
+            scratch[BY_STATE, SOC] = max(scratch[BY_STATE, SOC], secant)
+        from_state, from_factors = _spread_again(factors, bank, c, scratch)
     if points is not None:  # noqa: SIM102 (numba leaves this out of the EKF only if the test stands alone)
-        if not (fresh and tuning.model_error):
+        if not searching:
             expected_v, from_state = sigma.observe(tables, bank, c, scratch, points, current_a)
             innovation = voltage_v - expected_v
-    notes[RESIDUAL], notes[RESIDUAL_VARIANCE] = (0.0 if fresh else innovation), whole
-    if tuning.model_error and not fresh:
-        noise += max(innovation**2 / _SURPRISE**2 - whole, 0.0)
+    if careful and not searching:
+        noise += max(innovation**2 / _SURPRISE**2 - (from_state + from_factors + noise), 0.0)
     # On float the voltage is the charger's, and says nothing of the cell.
-    floating = tuning.gasses and state[SOC] > _FULL and current_a <= tables.rest_current_a and innovation > 0
-    if not floating or fresh:
+    floating = tuning.gasses and overfull and current_a <= tables.rest_current_a
+    if not floating or fresh or searching:
         correct(factors, bank, c, scratch, innovation, from_state + noise, from_factors)
-        if tuning.model_error and not overfull:
+        if searching:
+            settle_at(bank, c, around)
+        elif careful and not overfull:
             _doubt_soc(bank, c, scratch, dt_s)
-        if tuning.simple_trackers and not fresh:
+        if tuning.simple_trackers and not (fresh or searching):
             trackers.track_simply(tables, factors, bank, c, scratch, voltage_v, current_a, dt_s)
         if tuning.pseudo_measurement:
             _measure_crude_soc(tables, tuning, factors, bank, c, scratch, voltage_v, current_a, dt_s)

@@ -9,13 +9,13 @@ from bmsd.cell.layout import (
     CHARGE_SCALE,
     DISCHARGE_OHM,
     DISCHARGE_SCALE,
-    LOAD_ERROR,
     OCV,
     SOC,
     VOLTAGE_ERROR,
     Tables,
 )
-from bmsd.estimate.correct import linearise, voltage_at
+from bmsd.estimate.correct import error_under_load, linearise
+from bmsd.estimate.curve import voltage_at
 from bmsd.estimate.layout import (
     BY_STATE,
     COLD,
@@ -37,8 +37,9 @@ from bmsd.estimate.layout import (
 from bmsd.estimate.summary import factor_variance, soc_sigma
 from bmsd.estimate.tuning import Tuning
 
-_RESOLUTION = 2.0**-9
-_LARGEST_C_RATE = 1000.0
+# The search ends within this share of the current, or of the limit's voltage.
+_RESOLUTION, _VOLTAGE_RESOLUTION = 2.0**-9, 2.0**-14
+_LARGEST_C_RATE, _MOST_GUESSES = 1000.0, 10
 
 
 @leaf
@@ -66,7 +67,7 @@ def _present(
     stir = bank.notes[c, STIR_VARIANCE]
     volts, _ = linearise(tables, tuning, factors, bank, c, scratch, bank.state[c, SOC], current_a)
     bank.notes[c, STIR_VARIANCE] = stir
-    excess = tuning.resistance_gain * scratch[ROW, LOAD_ERROR] * bank.state[c, RESISTANCE_ERROR]
+    excess = error_under_load(tuning, scratch[ROW], False) * bank.state[c, RESISTANCE_ERROR]
     return volts, min(max(excess, -0.5), 3.0)
 
 
@@ -91,31 +92,35 @@ def peak_current(
     """
     now_v, excess = _present(tables, tuning, factors, bank, c, scratch, present_a)
     row = scratch[ROW, : tables.values.shape[2]]
-    load = row[LOAD_ERROR]
+    load = error_under_load(tuning, row, way < 0)
     soc = bank.state[c, SOC] - way * tuning.peak_sigmas * soc_sigma(
         tuning, bank, c, row[VOLTAGE_ERROR], scratch[BY_STATE, SOC]
     )
     soc = min(max(soc, min(bank.state[c, SOC], 0.0)), max(bank.state[c, SOC], 1.0))
-    start_v = voltage_at(tables, scratch, soc, bank.notes[c, TEMPERATURE])
+    start_v = voltage_at(tables, scratch, soc, bank.notes[c, TEMPERATURE], len(row))
     start_polarisation_v = equations.total(scratch[WEIGHT], scratch[OTHER_ROW, : len(row)], DISCHARGE_OHM)
     scale = DISCHARGE_SCALE if way > 0 else CHARGE_SCALE
     unknown = factor_variance(factors, bank, c, scale) / bank.factors[c, scale] ** 2
     margin = tuning.peak_sigmas * math.sqrt(load**2 + unknown)
     room_v = way * (now_v - limit_v) - tuning.peak_sigmas * math.sqrt(tuning.voltage_variance) / 3.0
 
-    low, high = 0.0, min(ceiling_a, _LARGEST_C_RATE * tables.capacity_ah)
-    amps = high if ceiling_a < math.inf else min(8.0 * tables.capacity_ah, high)
-    bracketed = False
-    while True:
+    low, high, near_v = 0.0, min(ceiling_a, _LARGEST_C_RATE * tables.capacity_ah), _VOLTAGE_RESOLUTION * limit_v
+    amps = high if ceiling_a < math.inf else min(4.0 * tables.capacity_ah, high)
+    last_a, last_v = 0.0, -room_v + way * start_polarisation_v
+    for step in range(1, 200):
         end_v, polarisation_v = _after(tables, bank, c, scratch, soc, way * amps, horizon_s)
         more_v = way * (start_polarisation_v - polarisation_v)
-        if way * (start_v - end_v) + excess * more_v + margin * abs(more_v) <= room_v:
-            low = amps
-        else:
-            high, bracketed = amps, True
-        if high - low <= _RESOLUTION * max(high, 0.1 * tables.capacity_ah):
-            return low
-        amps = 0.5 * (low + high) if bracketed else min(2.0 * amps, high)
+        past_v = way * (start_v - end_v) + excess * more_v + margin * abs(more_v) - room_v
+        low, high = (amps, high) if past_v <= 0 else (low, amps)
+        if -2.0 * near_v <= past_v <= 0 or high - low <= _RESOLUTION * max(high, 0.1 * tables.capacity_ah):
+            break
+        # The bracket is cut where the last two tries point, which takes a third of the steps, or else in half.
+        guess_a = amps - (past_v + near_v) * (amps - last_a) / (past_v - last_v)
+        if step == 1 and guess_a <= 0:
+            guess_a = _RESOLUTION * 0.1 * tables.capacity_ah
+        last_a, last_v = amps, past_v
+        amps = guess_a if low < guess_a < high and step < _MOST_GUESSES else 0.5 * (low + high)
+    return low
 
 
 @leaf

@@ -8,6 +8,7 @@ from bmsd.cell import equations
 from bmsd.cell.layout import BRANCH, DEPLETION, HYSTERESIS, SOC, Tables
 from bmsd.estimate import sigma
 from bmsd.estimate.layout import (
+    AGE_S,
     DECAY,
     OTHER_ROW,
     OTHER_SLOPE,
@@ -156,6 +157,7 @@ def predict(
         _add_parameter_noise(factors, bank, c, scratch, dt_s)
     drift(factors, bank, c, travel, dt_s)
     notes[SINCE_READING_S] += dt_s
+    notes[AGE_S] += dt_s
     notes[WINDOW_CHARGE] -= scratch[STEP_BY_FACTOR, DEPLETION]
     if tuning.gasses and state[SOC] > 1.0:
         _gas(bank, c)

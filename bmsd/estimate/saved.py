@@ -7,7 +7,7 @@ import numpy as np
 from bmsd.base.arrays import Floats
 from bmsd.base.errors import InputError
 from bmsd.cell.layout import DRAIN, SOC
-from bmsd.estimate.layout import COLD, HIGHEST, KEYED_ON, LOWEST, PHASE, RUNNING, Bank, Factors
+from bmsd.estimate.layout import COLD, HIGHEST, KEYED_ON, LOWEST, PHASE, RUNNING, STARTING, Bank, Factors
 
 VERSION = 1
 
@@ -52,7 +52,7 @@ def load(data: dict[str, Any], factors: Factors, blank: Bank) -> Bank:
         shapes |= {"factor_covariance": (cells, len(before), len(before)), "sensitivity": (cells, len(before), states)}
         saved = Bank(**{name: _read(data, name, shape) for name, shape in shapes.items()})
         if (
-            not np.isin(saved.notes[:, PHASE], (COLD, RUNNING, KEYED_ON)).all()
+            not np.isin(saved.notes[:, PHASE], (COLD, RUNNING, KEYED_ON, STARTING)).all()
             or (abs(saved.state[:, SOC]) > 1e3).any()
         ):
             raise ValueError("it holds an impossible state")

@@ -4,13 +4,31 @@ import math
 
 from bmsd.base.arrays import Floats
 from bmsd.base.jit import leaf
-from bmsd.cell.layout import BRANCH, COLUMNS, COLUMNS_PER_BRANCH, HYSTERESIS, SOC, TIME_CONSTANT, Tables
-from bmsd.estimate.correct import voltage_at
+from bmsd.cell import equations
+from bmsd.cell.layout import (
+    BRANCH,
+    COLUMNS,
+    COLUMNS_PER_BRANCH,
+    HYSTERESIS,
+    HYSTERESIS_V,
+    OCV,
+    SOC,
+    TIME_CONSTANT,
+    VOLTAGE_ERROR,
+    Tables,
+)
+from bmsd.estimate.curve import voltage_at
 from bmsd.estimate.layout import (
+    AGE_S,
+    NEXT_SEARCH_S,
+    OTHER_ROW,
     PHASE,
     RESISTANCE_ERROR,
     REST_ERROR,
-    RUNNING,
+    ROW,
+    STARTING,
+    TEMPERATURE,
+    WEIGHT,
     WINDOW_CHARGE,
     WINDOW_SOC,
     Bank,
@@ -20,20 +38,36 @@ from bmsd.estimate.tuning import Tuning
 # Nothing known: wide enough to be nearly flat from empty to full.
 _UNKNOWN_SOC, _UNKNOWN_VARIANCE = 0.5, 0.4**2
 _CANDIDATES = 400
+# The first voltages say more of the polarisation than of SOC. So the search is made again at these ages, each so many
+# times the last, while SOC is still wider than this standard deviation.
+_FIRST_AGE_S, _LAST_AGE_S, _LATER, _WIDE = 10.0, 700.0, 4.0, 0.03
+
+
+@leaf
+def _forget_soc(tuning: Tuning, bank: Bank, c: int, soc: float) -> None:
+    """With the error at rest, from which it cannot be told apart. `soc` is a guess, or NaN."""
+    state, covariance = bank.state[c], bank.covariance[c]
+    for forgotten in (SOC, REST_ERROR):
+        for i in range(len(state)):
+            covariance[forgotten, i] = covariance[i, forgotten] = 0.0
+        for a in range(bank.sensitivity.shape[1]):
+            bank.sensitivity[c, a, forgotten] = 0.0
+    state[SOC], state[REST_ERROR] = _UNKNOWN_SOC if math.isnan(soc) else soc, 0.0
+    covariance[SOC, SOC] = _UNKNOWN_VARIANCE if math.isnan(soc) else tuning.initial_soc_variance
+    covariance[REST_ERROR, REST_ERROR] = 1.0 if tuning.model_error else 0.0
 
 
 @leaf
 def begin(tables: Tables, tuning: Tuning, bank: Bank, c: int, current_a: float, soc: float) -> None:
     """Forget the state, and keep the factors. `soc` is a guess, or NaN."""
-    state, covariance = bank.state[c], bank.covariance[c]
+    state, covariance, notes = bank.state[c], bank.covariance[c], bank.notes[c]
     for i in range(len(state)):
         state[i] = 0.0
         for j in range(len(state)):
             covariance[i, j] = 0.0
         for a in range(bank.sensitivity.shape[1]):
             bank.sensitivity[c, a, i] = 0.0
-    state[SOC] = _UNKNOWN_SOC if math.isnan(soc) else soc
-    covariance[SOC, SOC] = _UNKNOWN_VARIANCE if math.isnan(soc) else tuning.initial_soc_variance
+    _forget_soc(tuning, bank, c, soc)
     covariance[HYSTERESIS, HYSTERESIS] = 0.5
     # What flows now says little of the last minutes, so a slow branch is not taken to be past 1C.
     lasting_a = min(max(current_a, -tables.capacity_ah), tables.capacity_ah)
@@ -42,31 +76,46 @@ def begin(tables: Tables, tuning: Tuning, bank: Bank, c: int, current_a: float, 
         slow = tables.values[0, 0, COLUMNS + COLUMNS_PER_BRANCH * k + TIME_CONSTANT] > tuning.fast_s
         amps = lasting_a if slow else current_a
         state[BRANCH + k] = tuning.start_share * amps
-        covariance[BRANCH + k, BRANCH + k] = variance + (0.5 * amps) ** 2
+        covariance[BRANCH + k, BRANCH + k] = variance + (tuning.start_spread * amps) ** 2
     if tuning.model_error:
-        covariance[REST_ERROR, REST_ERROR] = covariance[RESISTANCE_ERROR, RESISTANCE_ERROR] = 1.0
-    bank.notes[c, PHASE] = RUNNING
-    bank.notes[c, WINDOW_SOC] = -1.0
-    bank.notes[c, WINDOW_CHARGE] = 0.0
+        covariance[RESISTANCE_ERROR, RESISTANCE_ERROR] = 1.0
+    notes[PHASE], notes[AGE_S], notes[NEXT_SEARCH_S] = STARTING, 0.0, _FIRST_AGE_S
+    notes[WINDOW_SOC], notes[WINDOW_CHARGE] = -1.0, 0.0
+
+
+@leaf
+def begins_again(tuning: Tuning, bank: Bank, c: int, soc_sigma: float, soc: float) -> bool:
+    """Whether another search is due. If so SOC is forgotten, so that no voltage counts twice."""
+    notes = bank.notes[c]
+    if not notes[NEXT_SEARCH_S] <= notes[AGE_S] < _LAST_AGE_S:
+        return False
+    notes[NEXT_SEARCH_S] = _LATER * notes[AGE_S]
+    if soc_sigma > _WIDE:
+        _forget_soc(tuning, bank, c, soc)
+    return soc_sigma > _WIDE
+
+
+@leaf
+def _rested_variance(tuning: Tuning, row: Floats, hysteresis_variance: float) -> float:
+    return float((tuning.rest_gain * row[VOLTAGE_ERROR]) ** 2 + hysteresis_variance * row[HYSTERESIS_V] ** 2)
 
 
 @leaf
 def search(
-    tables: Tables,
-    scratch: Floats,
-    temperature_c: float,
-    voltage_v: float,
-    voltage_variance: float,
-    soc: float,
-    soc_variance: float,
+    tables: Tables, tuning: Tuning, bank: Bank, c: int, scratch: Floats, innovation: float, variance: float
 ) -> tuple[float, float]:
-    """After `linearise`: the mean and standard deviation of SOC, given its prior and the model's voltage."""
+    """After `linearise`: the mean and standard deviation of SOC. `variance` is the innovation's, were SOC known."""
+    soc, soc_variance = bank.state[c, SOC], bank.covariance[c, SOC, SOC]
+    hysteresis_variance = bank.covariance[c, HYSTERESIS, HYSTERESIS]
+    voltage_v = innovation + equations.total(scratch[WEIGHT], scratch[ROW, : tables.values.shape[2]], OCV)
+    others = max(variance - _rested_variance(tuning, scratch[ROW], hysteresis_variance), tuning.voltage_variance)
     best = -math.inf
     mass = first = second = 0.0
     for candidate in range(_CANDIDATES + 1):
         z = candidate / _CANDIDATES
-        miss_v = voltage_v - voltage_at(tables, scratch, z, temperature_c)
-        log_weight = -0.5 * (miss_v**2 / voltage_variance + (z - soc) ** 2 / soc_variance)
+        miss_v = voltage_v - voltage_at(tables, scratch, z, bank.notes[c, TEMPERATURE], tables.values.shape[2])
+        here = others + _rested_variance(tuning, scratch[OTHER_ROW], hysteresis_variance)
+        log_weight = -0.5 * (miss_v**2 / here + math.log(here) + (z - soc) ** 2 / soc_variance)
         if log_weight > best:
             shrink = math.exp(best - log_weight)
             mass, first, second, best = mass * shrink, first * shrink, second * shrink, log_weight
@@ -76,3 +125,13 @@ def search(
         return soc, math.sqrt(soc_variance)
     mean = first / mass
     return mean, max(math.sqrt(max(second / mass - mean**2, 0.0)), 1.0 / _CANDIDATES)
+
+
+@leaf
+def settle_at(bank: Bank, c: int, soc: float) -> None:
+    """Move the state to the most likely one that has this SOC."""
+    pull = (soc - bank.state[c, SOC]) / max(bank.covariance[c, SOC, SOC], 1e-12)
+    for i in range(bank.state.shape[1]):
+        bank.state[c, i] += bank.covariance[c, i, SOC] * pull
+    bank.state[c, SOC] = soc
+    bank.state[c, HYSTERESIS] = min(max(bank.state[c, HYSTERESIS], -1.0), 1.0)

@@ -6,12 +6,15 @@ import numpy as np
 
 from bmsd.cell import CellModel
 from bmsd.cell import layout as cell
+from bmsd.cell.chemistry import CHEMISTRIES
 from bmsd.cell.equations import HOUR_S
 from bmsd.estimate.layout import Factors
 from bmsd.estimate.settings import EstimatorSettings, Parameter
 
 DAY_S = 24 * HOUR_S
 MONTH_S = 30 * DAY_S
+# A load may have stopped just before a cold start, and left this C-rate in the branches.
+_START_SIGMA_C = 0.3
 
 
 class Tuning(NamedTuple):
@@ -29,34 +32,42 @@ class Tuning(NamedTuple):
     initial_soc: float
     initial_soc_variance: float
     nominal_resistance_ohm: float
+    start_sigma_c: float
 
-    rest_gain: float = 1.5
-    """A model is worse on a new cell and day than on the logs that it was fitted to."""
-    slow_gain: float = 1.0
-    """The share of the model's error under load that, in the slow branches, lasts as long as the error at rest."""
-    rest_span: float = 0.3
+    rest_gain: float = 0.8
+    """The share of the model file's error at rest that lasts over a stretch of SOC."""
+    slow_gain: float = 0.7
+    """The share of the error under load that, in the slowest branches, lasts as long."""
+    rest_span: float = 0.5
     """The SOC that a cell travels before its error at rest is a new one."""
     rest_time_s: float = 2 * DAY_S
-    relaxation_gain: float = 1.0
+    load_floor: float = 0.05
+    """A model is worse under a new load than under those that it was fitted to. This adds to its error."""
+    relaxation_gain: float = 2.0
     relaxation_floor: float = 0.3
     """Of the error at rest: a rested voltage still wanders with temperature and time."""
-    relaxation_time_s: float = 200.0
-    resistance_gain: float = 1.0
+    relaxation_time_s: float = 120.0
     resistance_span: float = 0.1
-    white_gain: float = 1.0
-    """The share of the error under load that is new each second."""
+    brief_gain: float = 1.2
+    brief_time_s: float = 10.0
+    """The rest of the error under load lasts this long, and counts as noise."""
     fast_s: float = 10.0
     """A branch that is quicker than this shows itself at each change of current, so its error can be told from SOC."""
-    hysteresis_variance_per_capacity: float = 0.3
-    soc_variance_per_capacity: float = 0.002**2
+    hysteresis_variance_per_capacity: float = 1.0
+    soc_variance_per_capacity: float = 0.003**2
     """Counting is never exact: efficiency and the sensor's gain change with current and temperature."""
-    start_share: float = 0.4
-    """At a cold start the slow branches are taken to hold this share of the present current ..."""
-    start_sigma_c: float = 0.3
-    """... give or take this C-rate, since the load may have stopped a moment ago."""
+    start_share: float = 0.8
+    start_spread: float = 0.35
+    """At a cold start the branches hold this share of the present current, give or take this one."""
+    narrow: float = 0.012
+    """Up to this standard deviation of SOC, the OCV is as good as straight."""
+    bend_gain: float = 1.8
+    """What a straight line misses of the OCV is not normally distributed, so it counts for more."""
+    knee_sigmas: float = 3.0
+    """A voltage that is further than this from the expected one may be that of a knee."""
     soc_floor: float = 0.5
     """The share of the error at rest that returns in every cycle, which no filter can average away."""
-    peak_sigmas: float = 2.0
+    peak_sigmas: float = 1.5
     """The margin of a peak current. One-sided, and several margins add up, so it is less than a bound's three."""
 
 
@@ -82,6 +93,7 @@ def tune(model: CellModel, settings: EstimatorSettings, initial_soc: float | Non
         initial_soc=np.nan if initial_soc is None else float(initial_soc),
         initial_soc_variance=settings.initial_soc_sigma**2,
         nominal_resistance_ohm=model.resistance_ohm(),
+        start_sigma_c=_START_SIGMA_C * CHEMISTRIES[model.chemistry].pace,
     )
 
 
@@ -92,7 +104,7 @@ def choose_factors(model: CellModel, settings: EstimatorSettings) -> Factors:
     shape = _Spread(0.25, 0.005, 0.01, 0.1, 10.0)
     offset_c = settings.current_offset_sigma_c
     table: dict[Parameter, tuple[list[int], _Spread]] = {
-        "capacity": ([cell.DEPLETION], _Spread(settings.capacity_sigma, 0.003, 0.003, 0.5, 5.0)),
+        "capacity": ([cell.DEPLETION], _Spread(settings.capacity_sigma, 0.005, 0.003, 0.5, 5.0)),
         "discharge_resistance": ([cell.DISCHARGE_SCALE], resistance),
         "charge_resistance": ([cell.CHARGE_SCALE], resistance),
         "current_offset": ([cell.DRAIN], _Spread(offset_c, 0.0, 2 * offset_c, -0.5, 0.5)),

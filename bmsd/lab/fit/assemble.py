@@ -70,7 +70,8 @@ def assemble(problem: Problem, solution: Solution, noise: Noise, coverage: Cover
 
     doubt = problem.doubt(solution)
     untried = np.hypot(_UNSEEN_SLOW * (1 - coverage.slow), _UNSEEN_STEPS * (1 - coverage.steps))[:, None]
-    at_rest_v, load = np.hypot(noise.at_rest_v, doubt.at_rest_v), np.sqrt(noise.load**2 + doubt.load**2 + untried**2)
+    at_rest_v, load, charge = np.hypot(noise, 0.6 * np.array(doubt))
+    load, charge = np.hypot(load, untried), np.hypot(np.maximum(charge, unseen * np.hypot(load, _CAUTION / 2)), untried)
     digits = 3 if form.general else 5
     return ModelFile(
         chemistry=problem.chemistry,
@@ -88,5 +89,5 @@ def assemble(problem: Problem, solution: Solution, noise: Noise, coverage: Cover
             discharge_ohm=_table(fitted(layout.DISCHARGE_OHM), digits), charge_ohm=_table(charge_ohm, digits)
         ),
         branch=tuple(branches),
-        error=Error(voltage_v=_table(at_rest_v, 2), load=_table(load, 2)),
+        error=Error(voltage_v=_table(at_rest_v, 2), load=_table(load, 2), charge=_table(charge, 2)),
     )

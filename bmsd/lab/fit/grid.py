@@ -35,6 +35,8 @@ def _temperatures_c(samples: Samples) -> Floats:
         else:
             groups.append([median_c])
     nodes = [float(np.mean(group)) for group in groups]
+    if len(groups) > 1:
+        nodes[0], nodes[-1] = medians[0], medians[-1]
     nodes = [low_c] * bool(nodes[0] - low_c > nearest_c) + nodes + [high_c] * bool(high_c - nodes[-1] > nearest_c)
     filled = [np.linspace(low, high, int((high - low) / _FURTHEST_C) + 2) for low, high in pairwise(nodes)]
     return np.unique(np.round(np.concatenate([nodes, *filled])))

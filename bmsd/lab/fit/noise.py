@@ -10,8 +10,8 @@ from bmsd.lab.fit.grid import Design
 
 # Another cell on another day is never nearer than this, however well the logs fit. The first is of the nominal voltage.
 _LEAST_AT_REST, _LEAST_LOAD = 0.0008, 0.04
-# Each node is drawn towards the error of the whole fit, as if by this many voltages.
-_POOLED = 3.0
+# Each node takes after its neighbours in temperature and SOC, and after the whole fit as if by so many voltages.
+_NEIGHBOURS, _POOLED = (0.6, 0.8), 3.0
 _ROUNDS = 8
 
 
@@ -20,25 +20,28 @@ class Noise(NamedTuple):
 
     at_rest_v: Floats
     load: Floats
+    charge: Floats
 
-    def variance(self, design: Design, polarisation_v: Floats) -> Floats:
-        return design.interpolate(self.at_rest_v**2) + design.interpolate(self.load**2) * polarisation_v**2
+    def parts(self, design: Design, squares: Floats) -> Floats:
+        """Each sample's three variances. `squares` are those of its polarisation by discharge and by charge."""
+        return np.array([design.interpolate(each**2) * by for each, by in zip(self, (1.0, *squares), strict=True)])
+
+    def variance(self, design: Design, squares: Floats) -> Floats:
+        return np.asarray(self.parts(design, squares).sum(axis=0))
 
 
-def estimate_noise(
-    design: Design, worth: Floats, residual_v: Floats, polarisation_v: Floats, nominal_v: float
-) -> Noise:
-    """The most likely pair at each node, by the multiplicative update for variance components."""
-    shape = design.grid.block.shape[1:]
-    least = (_LEAST_AT_REST * nominal_v) ** 2, _LEAST_LOAD**2
-    variances = [np.full(shape, 4 * each) for each in least]
+def estimate_noise(design: Design, worth: Floats, residual_v: Floats, squares: Floats, nominal_v: float) -> Noise:
+    """The most likely values at each node, by the multiplicative update for variance components."""
+    least = _LEAST_AT_REST * nominal_v, _LEAST_LOAD, _LEAST_LOAD
+    noise = Noise._make(np.full(design.grid.block.shape[1:], 2 * each) for each in least)
     for _ in range(_ROUNDS):
-        at_rest, load = design.interpolate(variances[0]), design.interpolate(variances[1]) * polarisation_v**2
-        whole = at_rest + load
-        for n, part in enumerate((at_rest, load)):
+        parts, sigmas = noise.parts(design, squares), []
+        whole = parts.sum(axis=0)
+        for sigma, part, floor in zip(noise, parts, least, strict=True):
             say = worth * part / whole
-            seen = gaussian_filter(design.gather(say), (0.4, 0.6), mode="nearest")
-            excess = gaussian_filter(design.gather(say * residual_v**2 / whole), (0.4, 0.6), mode="nearest")
-            pooled = np.exp(np.average(np.log(variances[n]), weights=seen + 1e-9))
-            variances[n] = np.maximum((variances[n] * excess + _POOLED * pooled) / (seen + _POOLED), least[n])
-    return Noise(np.sqrt(variances[0]), np.sqrt(variances[1]))
+            seen = gaussian_filter(design.gather(say), _NEIGHBOURS, mode="nearest")
+            excess = gaussian_filter(design.gather(say * residual_v**2 / whole), _NEIGHBOURS, mode="nearest")
+            pooled = np.exp(np.average(np.log(sigma**2), weights=seen + 1e-9))
+            sigmas.append(np.maximum(np.sqrt((sigma**2 * excess + _POOLED * pooled) / (seen + _POOLED)), floor))
+        noise = Noise._make(sigmas)
+    return noise

@@ -31,9 +31,11 @@ class Expected(NamedTuple):
     """Pulses cannot show the slowest branch, and left free it takes up whatever else the model lacks."""
     saturating_level: float = 1.0
     over_soc: float = 0.4
-    """From empty to full, as a random walk."""
-    over_temperature: float = 0.1
-    """In 10 C."""
+    slow_over_soc: float = 0.2
+    """From empty to full, as a random walk: of the quick resistances, and of the two slow branches."""
+    over_temperature: float = 0.3
+    twist: float = 0.12
+    """In 10 C: the change of a table's level, over `level`, and of its curve, over `over_soc`."""
     over_direction: float = 0.1
     hysteresis: float = 0.001
     ocv_over_temperature: float = 0.001
@@ -116,8 +118,13 @@ class Priors(NamedTuple):
         along_soc = [(nodes[:, 1:], per_unit[:, 1:]), (nodes[:, :-1], -per_unit[:, 1:])]
         equations.expect(along_soc, 0.0, walk * step * np.maximum(size[:, 1:], size[:, :-1]))
         along_temperature = [(nodes[1:], per_unit[1:]), (nodes[:-1], -per_unit[:-1])]
-        sigma = walk * self.expected.over_temperature / self.expected.over_soc * np.sqrt(steps_c / 10)
+        sigma = level * self.expected.over_temperature * np.sqrt(steps_c / 10)
         equations.expect(along_temperature, 0.0, sigma * np.maximum(size_of_node[1:], size_of_node[:-1]))
+        # The curve over SOC keeps its shape from one temperature to the next.
+        twist = [(each[:, 1:], factor[:, 1:]) for each, factor in along_temperature]
+        twist += [(each[:, :-1], -factor[:, 1:]) for each, factor in along_temperature]
+        largest = np.maximum.reduce([size[1:, 1:], size[1:, :-1], size[:-1, 1:], size[:-1, :-1]])
+        equations.expect(twist, 0.0, walk * self.expected.twist * np.sqrt(steps_c / 10) * step * largest)
 
     def _expect_voltages(self, equations: _Equations, x: Floats | None) -> None:
         grid, expected = self.grid, self.expected
@@ -152,13 +159,19 @@ class Priors(NamedTuple):
             columns = [each[0] for each in linear] + [each[way] for each in pairs]
             return np.asarray(np.maximum(sum(abs(x[grid.of(column)]) for column in columns) / (2 * unit[:, None]), 1))
 
+        def walk(column: int) -> float:
+            return expected.slow_over_soc if column >= branch_column(2, 0) else expected.over_soc
+
         out, back = size(0), np.maximum(size(0), size(1))
         for column, mean, level in linear:
-            self._expect_table(equations, grid.of(column), unit, out, mean, level, expected.over_soc)
-        # Lead-acid takes charge far less easily than it gives it.
-        apart = expected.over_direction * (20.0 if self.chemistry == "lead-acid" else 1.0)
+            self._expect_table(equations, grid.of(column), unit, out, mean, level, walk(column))
         for discharge, charge, mean, level in pairs:
-            self._expect_table(equations, grid.of(discharge), unit, out, mean, level, expected.over_soc)
-            self._expect_table(equations, grid.of(charge), unit, back, mean, 10 * level, 10 * apart + expected.over_soc)
+            # Lead-acid takes charge far less easily than it gives it.
+            gassing = self.chemistry == "lead-acid" and charge < branch_column(2, 0)
+            apart = expected.over_direction * (50.0 if gassing else 1.0)
+            self._expect_table(equations, grid.of(discharge), unit, out, mean, level, walk(discharge))
+            self._expect_table(
+                equations, grid.of(charge), unit, back, mean, 10 * (level + apart), 10 * apart + walk(discharge)
+            )
             sigma = apart * unit[:, None] * back / np.sqrt(np.gradient(grid.soc))
             equations.expect([(grid.of(charge), 1.0), (grid.of(discharge), -1.0)], 0.0, sigma)

@@ -8,7 +8,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from bmsd.base.arrays import Bools, Floats
 from bmsd.cell import layout
-from bmsd.cell.chemistry import ChemistryName
+from bmsd.cell.chemistry import CHEMISTRIES, ChemistryName
 from bmsd.cell.layout import Tables
 from bmsd.cell.schema import Branch, Hysteresis, ModelFile, Ocv, Series
 from bmsd.cell.tabulate import branch_column, tabulate
@@ -64,7 +64,8 @@ class Problem:
         self.samples = samples.choose(runs, capacity_ah, form.loaded_only, chemistry == "lead-acid")
         self.grid = choose_grid(form, self.samples)
         typical_ohm = typical_resistance_ohm(runs, self.grid, self.nominal_v, capacity_ah)
-        self.design, self._ties = Design(self.grid, self.samples), tie(form, self.grid, self.nominal_v, typical_ohm)
+        least_slope_v = CHEMISTRIES[chemistry].least_slope * self.nominal_v
+        self.design, self._ties = Design(self.grid, self.samples), tie(form, self.grid, least_slope_v, typical_ohm)
         self._priors = Priors(form, self.grid, chemistry, self.nominal_v, typical_ohm, expected)
         self._prior = self._priors.equations(None)
         self._precision = self.samples.worth / (_FIRST_ERROR * self.nominal_v) ** 2
@@ -102,11 +103,12 @@ class Problem:
         parts = self.design.parts_v(solution.weights, solution.x)
         slow = [k for k, tau_s in enumerate(solution.shape.time_constants_s) if tau_s > _FAST_S]
         slow_v = parts[:, branch_column(slow[0], 0) :].sum(axis=1) if slow else np.zeros(len(parts))
-        polarisation_v = np.hypot(parts[:, layout.DISCHARGE_OHM :].sum(axis=1) - slow_v, slow_v)
+        fast_v = parts[:, layout.DISCHARGE_OHM :].sum(axis=1) - slow_v
+        squares = np.array([np.minimum(way * fast_v, 0) ** 2 + np.minimum(way * slow_v, 0) ** 2 for way in (1, -1)])
         residual_v = self.samples.voltage_v - parts.sum(axis=1)
-        noise = estimate_noise(self.design, self.samples.worth, residual_v, polarisation_v, self.nominal_v)
+        noise = estimate_noise(self.design, self.samples.worth, residual_v, squares, self.nominal_v)
         if self.form.over_soc:
-            self._precision = self.samples.worth / noise.variance(self.design, polarisation_v)
+            self._precision = self.samples.worth / noise.variance(self.design, squares)
         self._prior = self._priors.equations(solution.x)
         return noise
 
@@ -124,4 +126,5 @@ class Problem:
             np.sqrt((probe * cho_solve(factor, probe)).sum(axis=0)).reshape(grid.block[0].shape)
             for probe in (self._ties.tables.T @ at_rest, self._ties.tables.T @ loaded)
         )
-        return Noise(at_rest_v, loaded_v / np.maximum(abs(solution.x @ loaded).reshape(loaded_v.shape), loaded_v))
+        load = loaded_v / np.maximum(abs(solution.x @ loaded).reshape(loaded_v.shape), loaded_v)
+        return Noise(at_rest_v, load, load)

@@ -12,8 +12,6 @@ from bmsd.cell.tabulate import branch_column
 from bmsd.lab.fit.forms import Form
 from bmsd.lab.fit.grid import Grid
 
-# The OCV rises by at least this share of the voltage from empty to full, at every SOC, so that it can be inverted.
-_LEAST_SLOPE = 0.002
 # No cell is without a series resistance. This share of its 10 s resistance keeps the power limits finite.
 _LEAST_SERIES = 0.1
 FORMULA_TERMS = 5
@@ -38,13 +36,13 @@ def runs_wild(ocv_v: Floats, seen: Bools) -> bool:
     return bool(back_v > _TURNS_BACK * ocv_v[low] or ocv_v.min() < 0.5 * ocv_v[low] or ocv_v.max() > 1.5 * ocv_v[high])
 
 
-def tie(form: Form, grid: Grid, nominal_v: float, typical_ohm: Floats) -> Ties:
+def tie(form: Form, grid: Grid, least_slope_v: float, typical_ohm: Floats) -> Ties:
     if form.formula_ocv:
         ocv = np.column_stack([formula(unit)(grid.ocv_soc) for unit in np.eye(FORMULA_TERMS)])
         lowest = [np.full(FORMULA_TERMS, -np.inf)]
     else:
         ocv = np.tri(len(grid.ocv_soc))
-        lowest = [np.r_[0.0, _LEAST_SLOPE * nominal_v * np.diff(grid.ocv_soc)]]
+        lowest = [np.r_[0.0, least_slope_v * np.diff(grid.ocv_soc)]]
 
     branches = [branch_column(k, layout.LINEAR_OHM) for k in range(form.branches)]
     signed = [layout.OCV, *branches * form.zero_gain, *[layout.INSTANT_V] * form.formula_ocv]
