@@ -44,7 +44,7 @@ DEFAULT_START_S = 30.0
 
 PAST_VOLTAGE, PAST_TEMPERATURE_C, PAST_CURRENT = 0.04, 5.0, 0.3
 OPEN_THERMISTOR_C = -80.0
-WARM_SPELL_C = 12.0
+WARM_SPELL_C, WARM_SPELL_S = 12.0, 30.0
 WIRE_SPLIT = 0.2
 JOINT_RESISTANCES = 2.0
 LEAK_C_RATE = 0.02
@@ -126,7 +126,8 @@ class Injector:
             case "temperature_stuck":
                 # A stuck thermistor shows only when the others move.
                 plant.ambient_c += change * WARM_SPELL_C
-                plant.temperature_c += change * WARM_SPELL_C
+                warming_steps = np.count_nonzero(on & (since_s < WARM_SPELL_S))
+                plant.temperature_c += WARM_SPELL_C * min(warming_steps * self._sensors.step_s / WARM_SPELL_S, 1.0)
             case "over_temperature" | "under_temperature" | "charge_temperature" if self._applied:
                 plant.temperature_c[list(self._sensors.temperature_rows[self._thermistors[0]])] = self._temperature_c
                 if self._code == "charge_temperature":
@@ -180,8 +181,6 @@ class Injector:
             case "current_stuck":
                 self._freeze(reports.current, [0])
             case "temperature_stuck":
-                if self._held is None:
-                    self._held = reports.temperature.value[on][0, self._thermistors] - WARM_SPELL_C
                 self._freeze(reports.temperature, self._thermistors)
             case "current_sign":
                 reports.current.value[on] *= -1

@@ -142,6 +142,11 @@ class Plant:
         room_as = np.maximum(1 - self.soc, 0.0) * self.capacity_ah * HOUR_S
         stored_a = np.maximum(amps, -room_as / max(ACCEPTANCE_S, step_s * len(current_a)))
         gas_v = TAFEL_SLOPE * self._mid_v * np.log1p((stored_a - amps) / (GASSING_C_RATE * self.model.capacity_ah))
-        for row in gas_v:
-            row[:] = self._gas_v[:] = row + (self._gas_v - row) * math.exp(-step_s / GASSING_LAG_S)
-        return np.asarray(self._circuit.run(stored_a, step_s, self.temperature_c) + gas_v - joints_v)
+        # A first-order lag, summed in doubling strides, since a loop over the steps would cost more than the cells do.
+        kept, stride = math.exp(-step_s / GASSING_LAG_S), 1
+        gas_v = np.vstack((self._gas_v, (1 - kept) * gas_v))
+        while stride < len(gas_v):
+            gas_v[stride:] += kept**stride * gas_v[:-stride]
+            stride *= 2
+        self._gas_v[:] = gas_v[-1]
+        return np.asarray(self._circuit.run(stored_a, step_s, self.temperature_c) + gas_v[1:] - joints_v)

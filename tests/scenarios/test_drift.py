@@ -55,13 +55,13 @@ def test_soc_does_not_jump_where_charging_starts(cell, rest_s):
 def test_lead_acid_on_float_holds_at_full_and_keeps_its_capacity():
     """A month at 13.6 V, in which more than the battery's whole capacity goes into gas."""
     model = load_cell("lead-acid-12v")
-    bench = Bench(Plant(model, 1, 0.8), scan_s=10.0, tick_s=60.0)
+    bench = Bench(Plant(model, 1, 0.8), scan_s=20.0, tick_s=60.0)
     bench.simulator.window_v = (bench.simulator.window_v[0], 13.6)
     bench.run(Charge(model), 0.5 * DAY_S)
-    first_ah, socs, gassed_ah, bench.tick_s = bench.snapshot.cells.capacity_ah[0], [], 0.0, 900.0
-    for _ in range(30 * 96):
+    first_ah, socs, gassed_ah, bench.tick_s = bench.snapshot.cells.capacity_ah[0], [], 0.0, 1800.0
+    for _ in range(30 * 48):
         socs.append(bench.tick().pack.soc)
-        gassed_ah -= bench.simulator.current_a / 4
+        gassed_ah -= bench.simulator.current_a / 2
     drift = bench.snapshot.cells.capacity_ah[0] / first_ah - 1
     print(f"float: {gassed_ah / model.capacity_ah:.1f} capacities gassed, SOC {min(socs):.2%} to {max(socs):.2%}")
     print(f"capacity moved by {drift:+.2%}; {bench.soc}")
