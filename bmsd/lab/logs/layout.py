@@ -21,6 +21,7 @@ HEAD_ROWS = (200, 20_000)
 VALUE = re.compile(r"""[\s'"=(]*[-+\u2212]?[.,]?\d""")
 CLOCK = re.compile(r"\d:\d\d")
 COMMENT = re.compile(r"\s*(?:#(?![A-Z/]{3})|~|//|%)")
+_MAX_COLUMNS, _MAX_ROWS_ABOVE = 16_384, 12
 _STEP_HEADING = re.compile("(?i)step|工步")
 
 
@@ -66,11 +67,11 @@ def find_layout(head: Sequence[Numbered], options: LogOptions) -> Layout | None:
         first = data.index(True)
         layouts.append(Layout(Header([""] * len(head[first][1]), options), 0, first, sum(data)))
     owner: Layout | None = None
-    skip_to = 0
+    skip_to, candidates = 0, _candidates(head, data)
     for index, (line, row) in enumerate(head):
         if data[index] and owner:
             owner.data_rows += 1
-        if data[index] or index < skip_to or sum(bool(cell.strip()) for cell in row) < 2:
+        if index not in candidates or index < skip_to:
             continue
         layout = _layout_at(head, index, line, row, options)
         if owner and owner.header.found > layout.header.found:
@@ -87,6 +88,18 @@ def find_layout(head: Sequence[Numbered], options: LogOptions) -> Layout | None:
         return alike[0]
     best.other_table = above[0].line if above else None
     return best
+
+
+def _candidates(head: Sequence[Numbered], data: list[bool]) -> set[int]:
+    """The rows that may be a header: those shortly above data, or above the end. Reading each as one is slow."""
+    found, above = set(), 0
+    for index in reversed(range(len(head))):
+        row = head[index][1]
+        if data[index]:
+            above = 0
+        elif 2 <= sum(bool(cell.strip()) for cell in row) <= _MAX_COLUMNS and (above := above + 1) <= _MAX_ROWS_ABOVE:
+            found.add(index)
+    return found
 
 
 def _shape(header: Header) -> dict[int, str | None]:
