@@ -25,6 +25,7 @@ Role = Literal[
     "counter_out",
     "state",
     "unit",
+    "subject",
 ]
 
 ROLES: dict[Quantity, tuple[Role, ...]] = {
@@ -83,7 +84,7 @@ _VOCABULARY: tuple[tuple[Role, str, bool], ...] = (
     ("current", f"(?:{_OF}|{_PACK})*{_CURRENT}(?:{_OF}|{_PACK})*", False),
     ("current", f"(?:{_OF}|{_PACK})*", True),
     ("current", f"(?:load|shunt|avg|average|mean|ch|channel|#)*{_CURRENT}(?:load|shunt|avg|mean|#)*|im", False),
-    ("current_in", f"{_IN}{_CURRENT}|{_CURRENT}{_IN}", False),
+    ("current_in", f"{_IN}{_CURRENT}|{_CURRENT}(?!c$){_IN}", False),  # "Current (C)" is a rate.
     ("current_out", f"{_OUT}{_CURRENT}|{_CURRENT}{_OUT}", False),
     ("voltage", f"{_OF}*{_VOLTAGE}{_OF}*|ecell|eweece", False),
     ("voltage", f"{_OF}*|e", True),
@@ -158,6 +159,8 @@ def understand(text: str) -> Heading:
         return Heading(text, text, "elapsed" if text == "t" else "temperature", len(_VOCABULARY))
     if re.fullmatch("(?i)units?|einheit", text):
         return Heading(text, text, "unit")
+    if re.fullmatch("(?:cell|channel|battery(?=.))(?:id|index|no|nr|number|name)?", key_of(text)):
+        return Heading(text, text, "subject")
     if not text or len(text) > 80:
         return Heading(text, text)
     unsure = Heading(text, text)

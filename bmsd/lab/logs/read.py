@@ -1,5 +1,6 @@
 """From a file to a `Log`."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from bmsd.lab.logs.log import Log, LogOptions
 from bmsd.lab.logs.numbers import Numbers
 from bmsd.lab.logs.sensors import read_current, read_temperature, read_voltages
 from bmsd.lab.logs.sign import discharge_positive
-from bmsd.lab.logs.table import MAX_BINARY_BYTES, Table
+from bmsd.lab.logs.table import MAX_BINARY_BYTES, TEXT, Table
 from bmsd.lab.logs.times import check_pace, read_time
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -30,6 +31,7 @@ def read_log(path: Path | str, options: LogOptions | None = None) -> Log:
     """Read a tester's export or a hand-made table. What cannot be read with confidence raises `InputError`."""
     path, options = Path(path), options or LogOptions()
     table = _read_table(path, options)
+    _check_one_subject(table)
     numbers = Numbers(table, options)
     clock = read_time(numbers, options)
     voltage_v = read_voltages(numbers)
@@ -42,6 +44,19 @@ def read_log(path: Path | str, options: LogOptions | None = None) -> Log:
         first = table.where(int(blank.argmax()))
         table.notes.append(f"{blank.sum():,} row(s) lack the current or a voltage, the first at {first}")
     return Log(path.name, clock.time_s, current_a, voltage_v, temperature_c, discharged_ah, table.notes)
+
+
+def _check_one_subject(table: Table) -> None:
+    """Rows of several cells or channels in one table would pass for one cell's."""
+    for position, heading in table.header.columns.items():
+        if heading.role == "subject":
+            cells = table.cells[position].astype(TEXT)
+            names = [name for name in dict.fromkeys(cells.tolist()) if name.strip()]
+            # Under a bare "Cell", numbers with a fraction or in the thousands are readings.
+            readings = heading.text.isalpha() and any(re.search(r"[.,]\d*[1-9]|^\d{4}", name) for name in names)
+            if len(names) > 1 and not readings:
+                problem = "is a second cell or channel. Give each cell a voltage column, or a file, of its own."
+                raise table.refuse(int(np.argmax(cells == names[1])), position, problem)
 
 
 def _read_table(path: Path, options: LogOptions) -> Table:

@@ -111,6 +111,11 @@ def read_voltages(numbers: Numbers) -> Floats:
         cells = _choose(table, {each: volts(each) for each in mains}, {each: volts(each) for each in numbered})
     if guessed := [position for position in cells if position in in_millivolts]:
         table.notes.append(f"{_span(table, guessed)}: no unit is stated; by their size the values are millivolts")
+    if negative := [position for position, values in cells.items() if _median(values) < 0]:
+        raise InputError(
+            f"{table.source}: {_span(table, negative)} is negative. If the leads were swapped, change its sign."
+            " Otherwise name the cell's voltage with --voltage-column."
+        )
     check_cells(table.source, len(cells))
     if len(cells) > 1:
         table.notes.append(f"{len(cells)} cells, from {_span(table, list(cells))}")

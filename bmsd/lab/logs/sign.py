@@ -11,10 +11,14 @@ from bmsd.lab.logs.log import LogOptions
 from bmsd.lab.logs.numbers import Numbers, tidy
 from bmsd.lab.logs.sensors import held
 
+_MODE = "(?:cccv|c[cvpr]|rate)"
 _DISCHARGING = re.compile(
-    r"d(?:cc|cv)?$|.*(?:disch|dchg|dchrg|dsch|entlad|d[eé]charg|放电)|(?:.*[ _-])?(?:dch|dis|dsg|ela)\b"
+    rf"d[ _-]?{_MODE}?$|{_MODE}[ _-]?d$|.*(?:disch|dchg|dchrg|dsch|entlad|d[eé]charg|放电)"
+    r"|(?:.*[ _-])?(?:dch|dis|dsg|ela)\b"
 )
-_CHARGING = re.compile(r"c$|.*(?:charg|chg|chrg|laden|充电)|(?:.*[ _-])?(?:cha|ch|lad)\b")
+_CHARGING = re.compile(
+    rf"c(?:[ _-]{_MODE})?$|{_MODE}[ _-]?c$|.*(?:charg|chg|chrg|laden|充电)|(?:.*[ _-])?(?:cha|ch|lad)\b"
+)
 _WORDS = {1: "discharge", -1: "charge"}
 _ASK = "Give --current-positive charge or --current-positive discharge."
 

@@ -48,6 +48,8 @@ def test_one_steady_step_shows_its_direction_by_its_drift(tmp_path, sign, rows, 
         {"State": states("R", "D", "C")},
         {"Mode": states("REST", "DCHG", "CHRG")},
         {"Step Type": states("Rest", "CC Discharge", "CC-CV Charge")},
+        {"Command": states("R", "D_CC", "C_CC")},
+        {"Type": states("Rest", "CCD", "CCCVC")},
         {"Status": states("idle", "discharging", "charging")},
         {"Charge (Ah)": IN_AH, "Discharge (Ah)": OUT_AH},
     ],
@@ -99,6 +101,14 @@ def test_a_current_with_no_unit_that_may_be_milliamperes_is_asked_about(tmp_path
     assert_is_the_run(read(tmp_path, columns, current_column="Current:mA"))
 
 
+def test_a_c_rate_is_not_taken_for_amperes(tmp_path):
+    assert 'the unit "C"' in refusal(tmp_path, plain("Current") | {"Current (C)": CURRENT_A})
+
+
+def test_a_voltage_from_swapped_leads_is_refused_as_it_would_turn_the_sign(tmp_path):
+    assert "is negative" in refusal(tmp_path, PLAIN | {"Voltage (V)": -VOLTAGE_V})
+
+
 def test_two_currents_that_differ_are_asked_about(tmp_path):
     assert "Choose with --current-column" in refusal(tmp_path, PLAIN | {"I (A)": 2 * CURRENT_A})
 
@@ -122,6 +132,13 @@ def test_a_packs_cells_are_read_in_natural_order_without_their_total(tmp_path, n
     columns |= {total: cells_v.sum(axis=1)} if total else {}
     columns |= dict(sorted({name.format(n + 1): cells_v[:, n] for n in range(12)}.items()))
     np.testing.assert_allclose(read(tmp_path, columns).voltage_v, cells_v)
+
+
+@pytest.mark.parametrize(("heading", "names"), [("cell", [1, 2]), ("Battery ID", ["B5", "B6"])])
+def test_rows_of_several_cells_are_not_taken_for_one_cells(tmp_path, heading, names):
+    columns = {name: np.repeat(values, 2) for name, values in PLAIN.items()} | {heading: np.tile(names, 80)}
+    assert f'line 3, column "{heading}"' in refusal(tmp_path, columns)
+    assert_is_the_run(read(tmp_path, PLAIN | {heading: names[0]}))
 
 
 def test_unused_channels_after_the_last_cell_are_passed_over(tmp_path):
