@@ -64,7 +64,8 @@ class Problem:
         self.samples = samples.choose(runs, capacity_ah, form.loaded_only, chemistry == "lead-acid")
         self.grid = choose_grid(form, self.samples)
         typical_ohm = typical_resistance_ohm(runs, self.grid, self.nominal_v, capacity_ah)
-        least_slope_v = CHEMISTRIES[chemistry].least_slope * self.nominal_v
+        # The papers' models take the OCV as they find it, so long as it can be inverted.
+        least_slope_v = CHEMISTRIES[chemistry if form.general else "lfp"].least_slope * self.nominal_v
         self.design, self._ties = Design(self.grid, self.samples), tie(form, self.grid, least_slope_v, typical_ohm)
         self._priors = Priors(form, self.grid, chemistry, self.nominal_v, typical_ohm, expected)
         self._prior = self._priors.equations(None)
