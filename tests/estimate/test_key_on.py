@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bmsd.cell import Circuit
 from bmsd.cell.layout import BRANCH, HYSTERESIS
 from bmsd.estimate import Estimator
 from tests.support.cells import driven, feed, model_of
@@ -122,10 +121,12 @@ def test_the_bound_takes_in_a_current_that_was_not_measured(unseen_a):
 
 
 def test_years_off_leave_a_usable_filter():
-    estimator, _ = driven(MODEL)
+    estimator, cell = driven(MODEL)
     estimator.key_on(3650 * DAY_S)
+    cell.step(0.0, DAY_S, 25.0)
+    cell.soc = 0.7
     time_s = np.arange(600)
-    trace = feed(estimator, time_s, 0 * time_s, Circuit(MODEL, [0.7]).run(0 * time_s, 1.0, 25.0))
+    trace = feed(estimator, time_s, 0 * time_s, cell.run(0 * time_s, 1.0, 25.0))
     assert abs(trace.soc[-1, 0] - 0.7) < min(trace.soc_bound[-1, 0], 0.03)
 
 
