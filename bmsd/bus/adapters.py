@@ -20,6 +20,8 @@ _SLCAN_FRAME = re.compile(
 )
 _SLCAN_LONGEST_LINE = 150
 _SLCAN_READ_BYTES = 2**16
+_TERMINAL_BUFFER_BYTES = 4095
+MAX_BACKLOG_S = 0.5
 _SHORTEST_PAUSE_S = 5.0
 """A busy machine may keep a thread waiting for nearly this long."""
 JITTER_S = 0.05
@@ -72,17 +74,29 @@ class Stamper:
         return now_s, now_s - time.time()
 
 
+class _Backlog:
+    """Notices a reader that cannot keep up, whose frames grow old in a queue before it."""
+
+    def __init__(self) -> None:
+        self._since_s: float | None = None
+
+    def too_old(self, more_waiting: bool) -> bool:
+        now_s = time.monotonic()
+        self._since_s = (self._since_s or now_s) if more_waiting else None
+        return self._since_s is not None and now_s - self._since_s > MAX_BACKLOG_S
+
+
 class AnyReader:
     """Any python-can interface, frame by frame."""
 
     def __init__(self, bus: can.BusABC, number: int, ids: Collection[int], clock: Clock, in_process: bool) -> None:
         self._bus, self._number, self._ids, self._in_process = bus, number, ids, in_process
-        self._stamper = Stamper(clock)
+        self._stamper, self._backlog = Stamper(clock), _Backlog()
         self.error_frames = self.lost_frames = 0
 
     def read(self, timeout_s: float) -> bytes:
         records = []
-        asked_s = self._stamper.now()[0]
+        asked_s, more = self._stamper.now()[0], True
         for _ in range(BATCH_FRAMES):
             try:
                 message = self._bus.recv(timeout_s)
@@ -92,12 +106,16 @@ class AnyReader:
             if message is None:
                 # No later frame can be older than this, whatever an adapter's drifting clock says.
                 self._stamper.earliest_s = max(self._stamper.earliest_s, asked_s)
+                more = False
                 break
             timeout_s = 0
             if (frame_id := flagged_id(message)) in self._ids:
                 records.append(record_of(message, self._time_s(message.timestamp), self._number))
             elif frame_id & ERROR:
                 self.error_frames += 1
+        if self._backlog.too_old(more) and not self._in_process:
+            self.lost_frames += len(records)
+            return b""
         return b"".join(records)
 
     def _time_s(self, stamp: float) -> float:
@@ -116,21 +134,25 @@ class SlcanReader:
     def __init__(self, port: Any, number: int, ids: Collection[int], clock: Clock, stale_after_s: float) -> None:
         self._port, self._number, self._ids, self._clock = port, number, ids, clock
         self._longest_wait_s, self._read_s = max(stale_after_s, _SHORTEST_PAUSE_S), time.monotonic()
-        self._rest = b""
+        self._rest, self._backlog, self._shedding = b"", _Backlog(), False
         port.timeout = 0
         self.error_frames = self.lost_frames = 0
 
     def read(self, timeout_s: float) -> bytes:
-        text = self._port.read(_SLCAN_READ_BYTES) if select.select([self._port], [], [], timeout_s)[0] else b""
-        records = self._records(text)
-        if time.monotonic() - self._read_s > self._longest_wait_s:
-            # The process was paused. slcan tells no frame's age, and old readings must not pass for new ones.
-            self.lost_frames += len(records)
-            records = []
-            if len(text) == _SLCAN_READ_BYTES:
-                return b""
+        text = self._port.read(_SLCAN_READ_BYTES) if self._waiting(timeout_s) else b""
+        more = len(text) >= _TERMINAL_BUFFER_BYTES and self._waiting(0)
+        paused = time.monotonic() - self._read_s > self._longest_wait_s
+        self._shedding |= self._backlog.too_old(more) or paused
         self._read_s = time.monotonic()
-        return b"".join(records)
+        if not self._shedding:
+            return b"".join(self._records(text))
+        # slcan tells no frame's age, and old readings must not pass for new ones. Unparsed, they go quickly.
+        self.lost_frames += text.count(b"\r")
+        self._rest, self._shedding = text.rpartition(b"\r")[2][:_SLCAN_LONGEST_LINE], more
+        return b""
+
+    def _waiting(self, timeout_s: float) -> bool:
+        return bool(select.select([self._port], [], [], timeout_s)[0])
 
     def _records(self, text: bytes) -> list[bytes]:
         *lines, rest = re.split(rb"[\r\n\a]", self._rest + text)

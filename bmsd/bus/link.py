@@ -136,7 +136,7 @@ class Link:
                 was_up = True
                 _log.info("reading %s %s", settings.interface, settings.label)
                 while not self._closing.is_set():
-                    if self._take(reader, _POLL_S) < _SMALL_BATCH_BYTES:
+                    if not self._take(reader, _POLL_S):
                         time.sleep(_GATHER_S)
                 self._threads[-1].join(timeout=5 * _SEND_TIMEOUT_S)
             except Exception as error:  # Drivers raise what they like, and none of it may end the reading.
@@ -170,9 +170,10 @@ class Link:
             _shut(bus)
             raise
 
-    def _take(self, reader: Reader, timeout_s: float) -> int:
-        """Buffer one batch, and return its size in bytes. When the buffer is full, the oldest frames go."""
+    def _take(self, reader: Reader, timeout_s: float) -> bool:
+        """Buffer one batch, and say whether the bus is busy. When the buffer is full, the oldest frames go."""
         chunk = reader.read(timeout_s)
+        busy = len(chunk) >= _SMALL_BATCH_BYTES or reader.lost_frames > 0
         with self._lock:
             self.error_frames += reader.error_frames
             self.dropped_frames += reader.lost_frames
@@ -185,7 +186,7 @@ class Link:
                 shed = len(self._chunks.popleft()) // RECORD.itemsize
                 self._buffered -= shed
                 self.dropped_frames += shed
-        return len(chunk)
+        return busy
 
 
 def _shut(bus: can.BusABC) -> None:

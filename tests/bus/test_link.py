@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from bmsd.bus import CanSettings, Frames, Link, link, open_bus
+from bmsd.bus import CanSettings, Frames, Link, adapters, link, open_bus
 from bmsd.bus.adapters import SlcanReader
 from bmsd.bus.frames import EXTENDED, ID_MASK
 from bmsd.bus.socketcan import MAX_FILTERS, SocketReader, id_filters
@@ -152,7 +152,24 @@ def test_slcans_backlog_after_a_pause_does_not_pass_for_new(adapter):
         assert payloads(Frames.from_packed([reader.read(30)])) == [b"\xbb"]
 
 
-def test_random_bytes_never_end_the_reading(adapter):
+def test_a_backlog_that_the_reader_cannot_work_off_is_shed_and_counted(adapter, monkeypatch):
+    monkeypatch.setattr(adapters, "MAX_BACKLOG_S", 0)
+    monkeypatch.setattr(adapters, "_SLCAN_READ_BYTES", 4100)
+    server, settings = adapter
+    server.listen()
+    bus = open_bus(settings)
+    with server.accept()[0] as wire, bus:
+        reader, kept = SlcanReader(bus.serialPortOrig, 0, IDS[0], time.monotonic, stale_after_s=1000), 0
+        wire.sendall(b"t1231AA\r" * 3000)
+        while kept + reader.lost_frames < 3000:
+            kept += len(Frames.from_packed([reader.read(30)]))
+        assert (kept + reader.lost_frames, reader.error_frames) == (3000, 0) and 0 < kept < 1500
+        wire.sendall(b"t1231BB\r")
+        assert payloads(Frames.from_packed([reader.read(30)])) == [b"\xbb"]
+
+
+def test_random_bytes_never_end_the_reading(adapter, monkeypatch):
+    monkeypatch.setattr(adapters, "MAX_BACKLOG_S", 1000)
     server, settings = adapter
     server.listen()
     rng = random.Random(0)
@@ -164,7 +181,8 @@ def test_random_bytes_never_end_the_reading(adapter):
 
 
 @pytest.mark.parametrize("count", [24_000, 100_000])
-def test_seconds_of_a_full_bus_are_kept_and_more_is_shed_oldest_first(adapter, count):
+def test_seconds_of_a_full_bus_are_kept_and_more_is_shed_oldest_first(adapter, count, monkeypatch):
+    monkeypatch.setattr(adapters, "MAX_BACKLOG_S", 1000)
     server, settings = adapter
     server.listen()
     with Link(settings, IDS) as live, server.accept()[0] as wire:

@@ -126,5 +126,4 @@ def test_a_measured_run_as_frames_from_staggered_boards_agrees_with_estimate(tmp
     by_log, by_bus = table(tmp_path / "estimate.csv"), table(tmp_path / "replay.csv")
     by_bus = by_bus[by_bus["time_s"] > 10]
     difference = by_bus["soc"] - np.interp(by_bus["time_s"], by_log["time_s"] - by_log["time_s"][0], by_log["soc"])
-    print(name, [abs(difference[by_bus["cell"] == c]).max() for c in (1, 5, 9, 13)])
     assert abs(difference).max() < 0.005
