@@ -37,8 +37,8 @@ class Outcome:
     offered: int = 0
     dropped: int = 0
     """By the daemon's own count."""
-    unaccounted: int = 0
-    """Offered, and in none of the daemon's counts."""
+    unread: int = 0
+    """Offered, and never read: shed by the reader, or lost in the adapter."""
     late_s: float = 0.0
     """The edge of the histogram's bucket that holds the 99th percentile tick."""
 
@@ -105,7 +105,7 @@ def _run(bmsd: Daemon, adapter: PacedAdapter, speed: float, period_s: float, sec
     counts = _counts(bmsd, adapter)
     counts.subtract(before)
     outcome.offered, outcome.dropped = counts["offered"], counts["dropped"]
-    outcome.unaccounted = outcome.offered - counts["taken"]
+    outcome.unread = outcome.offered - counts["taken"]
     return outcome
 
 
@@ -125,7 +125,7 @@ def load(arguments: Namespace) -> Iterator[Row]:
     with _rack() as (bmsd, adapter):
         for pace, period_s in (("once a second", 1.0), ("without pause", 0.0)):
             run = _run(bmsd, adapter, 1, period_s, arguments.seconds)
-            lost = run.dropped + run.unaccounted
+            lost = max(run.dropped, run.unread)
             yield Row(
                 f"{SERIES} cells, {BUS_RATE:,} frames a second, {CLIENTS} HTTP clients that ask {pace}",
                 f"{run.cpu_share:.0%} of a core, {run.most_mb:.0f} MB, {run.requests / run.seconds:.0f} replies/s",
@@ -149,8 +149,8 @@ def overload(arguments: Namespace) -> Iterator[Row]:
                 f"The same at {speed} times the rate, with a request a second from each client",
                 f"{run.cpu_share:.0%} of a core, {run.most_mb:.0f} MB",
                 f"before: {run.before_mb:.0f} MB",
-                f"of {run.offered:,} frames, {run.dropped:,} shed and counted, {run.unaccounted:,} lost in the adapter;"
+                f"{run.unread:,} of {run.offered:,} frames unread; {run.dropped:,} counted as shed, foreign ones too;"
                 f" {'flagged' if run.flagged else 'not flagged'}; {run.lateness}",
                 f"any loss counted and flagged; memory within {MAX_GROWTH - 1:.0%}",
-                (told or not (run.dropped or run.unaccounted)) and run.most_mb < MAX_GROWTH * run.before_mb,
+                (told or not (run.dropped or run.unread)) and run.most_mb < MAX_GROWTH * run.before_mb,
             )
