@@ -144,16 +144,14 @@ class _Service:
         return self._running.stop.is_set()
 
     async def _await_first_tick(self, tasks: dict[str, asyncio.Task[None]]) -> bool:
-        started_s, told = time.monotonic(), False
+        # What start-up made lives for ever. Set aside, it is not walked by each full collection, in mid-tick.
+        gc.freeze()
+        gc.enable()
         while not self._ticker.ticks:
             self._check(tasks)
             if await self._stopped_within(_WATCH_S / 5):
                 return False
-            if not told and (told := time.monotonic() - started_s > _FROZEN_S):
-                log.info("compiling the filters; later starts take them from the cache")
-        # What start-up made lives for ever. Set aside, it is not walked by each full collection, in mid-tick.
         gc.freeze()
-        gc.enable()
         log.info("serving at %s", self._running.url)
         notify("READY=1")
         return True

@@ -4,15 +4,17 @@ import logging
 import math
 import threading
 import time
+from functools import partial
 
 from bmsd.bus import Decoder, Frames, Link
 from bmsd.bus.transmit import Transmitter
 from bmsd.config import Config
 from bmsd.daemon.clock import Clock
 from bmsd.daemon.commands import CommandQueue
+from bmsd.daemon.compiling import warm_up
 from bmsd.daemon.news import News
 from bmsd.daemon.persistence import Persistence
-from bmsd.pack import Measurements, Snapshot
+from bmsd.pack import Measurements, SensorLayout, Snapshot
 from bmsd.serve import Health, Hub
 from bmsd.serve.blank import withdrawn
 from bmsd.store.keeper import Keeper
@@ -21,6 +23,10 @@ log = logging.getLogger(__name__)
 
 _PAUSE_S = 3.0  # a tick this late means that the process was stopped, swapped out or suspended
 _BACKLOG_S = 0.5  # to read all that the system can have queued
+
+
+def _warm_another_engine(config: Config, layout: SensorLayout) -> None:
+    config.engine(layout).warm_up()
 
 
 class Ticker:
@@ -32,6 +38,7 @@ class Ticker:
         for warning in self._decoder.warnings:
             log.warning("%s", warning)
         self._engine = config.engine(self._decoder.layout, model)
+        self._fill_cache = partial(_warm_another_engine, config, self._decoder.layout)
         self._link = Link(config.can, self._decoder.ids, clock.now_s)
         self._transmitter = Transmitter(config.can_out)
         self._persistence = Persistence(config, self._engine, keeper, clock.speed)
@@ -54,7 +61,7 @@ class Ticker:
         """Key off, and say whether the tick got there. One that is still compiling is left behind."""
         self._reason = reason
         self._stopping.set()
-        self._thread.join(timeout_s if self.ticks else 0)
+        self._thread.join(timeout_s)
         return not (self.ticks and self._thread.is_alive())
 
     def _run(self) -> None:
@@ -74,7 +81,7 @@ class Ticker:
     def _warm_up(self) -> None:
         """The bus is already being read, so that the first tick has frames. After a compilation they are too old."""
         started_s = time.monotonic()
-        self._engine.warm_up()
+        warm_up(self._engine.warm_up, self._fill_cache, self._stopping)
         if time.monotonic() - started_s > _PAUSE_S:
             self._dropped_at_start = self._link.drain().dropped
 
@@ -87,7 +94,8 @@ class Ticker:
             self._health.observe_tick(time.monotonic() - started_s, started_s - due_s)
             # A missed tick is not made up for: the next one takes all the frames.
             due_s = max(due_s, started_s - self._tick_s / 2) + self._tick_s
-        self._engine.feed(self._measure()[0])
+        if self.ticks:
+            self._engine.feed(self._measure()[0])
 
     def _measure(self) -> tuple[Measurements, float]:
         """What has arrived, and the time."""
