@@ -18,14 +18,14 @@ def _picked(channel: T, which: Any) -> T:
     return type(channel)(*(getattr(channel, each.name)[which] for each in fields(channel)))
 
 
-def cleaned(channel: T, rows: int = 1) -> T:
-    """In time order, and without samples that have no time or no sensor. Compiled loops trust what this returns."""
+def cleaned(channel: T, rows: int = 1, until_s: float = math.inf) -> T:
+    """In time order, with only samples that have a sensor and a time before `until_s`. Compiled loops trust this."""
     time_s = channel.time_s
     if not len(time_s):
         return channel
-    if len(time_s) == 1 and isinstance(channel, Series) and math.isfinite(time_s[0]):
+    if len(time_s) == 1 and isinstance(channel, Series) and -math.inf < time_s[0] < until_s:
         return channel
-    usable = np.isfinite(time_s)
+    usable = (time_s < until_s) & (time_s > -math.inf)
     if isinstance(channel, Samples):
         usable &= (channel.row >= 0) & (channel.row < rows)
     if usable.all() and (time_s[1:] >= time_s[:-1]).all():

@@ -30,6 +30,10 @@ class CurrentScreen:
         """The voltages just moved and the current did not, so they may not be paired."""
         return self._time_s - self._swung_s < _DOUBT_S
 
+    @property
+    def unchanged_s(self) -> float:
+        return self._time_s - self._changed_s if self._changed_s > -math.inf else 0.0
+
     def judge(self, time_s: float, current_a: Floats, voltage_v: float) -> None:
         """`current_a` are the new samples, and `voltage_v` is the median cell's."""
         dt_s, self._time_s = time_s - self._time_s, time_s

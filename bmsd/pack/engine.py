@@ -87,7 +87,7 @@ class Engine:
         """`now_s` is on the measurements' clock. `unix_time` only labels the outputs and times a restart."""
         intake, faults = self._intake, self._faults
         self._unix_offset_s = unix_time - now_s
-        self.feed(measurements)
+        intake.feed(measurements, now_s)
         intake.pass_time(now_s)
         now = live.live(intake, now_s)
         self._watch.measure(now)

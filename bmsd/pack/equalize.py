@@ -17,7 +17,7 @@ from bmsd.pack.live import Live
 from bmsd.pack.settings import EqualizationSettings
 from bmsd.pack.snapshot import Equalization, Target
 
-_PLAN_EVERY_S = 1.0
+_PLAN_EVERY_S = 5.0
 _BISECTIONS = 24
 # A cell becomes a target above its band, and stays one down to this share of it, so that noise does not switch it.
 _STOP_SHARE = 0.5
@@ -91,8 +91,12 @@ class Equalizer:
         least = _OWN_SHARE * estimator.soc_bound
         own = np.maximum(self._curve.soc_spread(soc, -way * spread_v), least)
         other = np.maximum(self._curve.soc_spread(soc[reference], way * spread_v[reference]), least[reference])
-        # With a shuffler both ends move, so each need go half the way.
-        band_ah = np.hypot(own, other) * estimator.capacity_ah / (2 if self._settings.hardware == "shuffle" else 1)
+        # A buck is for the top of the charge and a boost for the bottom. The way there takes the capacities on trust.
+        to_go_ah = _OWN_SHARE * estimator.capacity_bound_ah * np.where(way > 0, 1 - soc, soc)
+        band_ah = np.sqrt((own**2 + other**2) * estimator.capacity_ah**2 + 2 * to_go_ah**2)
+        if self._settings.hardware == "shuffle":
+            # Both ends move, so each need go half the way.
+            band_ah /= 2
         going = (way == self._way) & (way != 0)
         # A need that was found at LFP's knee can be worked off on the plateau, but only by counting the charge.
         counted = going & self._intake.balancer.counted

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _LONGEST_PIECE_S = 60.0
 _FIRST_TEMPERATURE_S = 2.0
 # Voltages are held back from the filters well before the correlation raises the fault.
 _DOUBTFUL_SIGN = 0.3
+# A false current has misled the filters before it is found out. That counts as at least this long without a current.
+_MISLED_S = 600.0
 
 
 class Intake:
@@ -66,6 +69,7 @@ class Intake:
         self.sign_correlation = math.nan
         self._held: list[tuple[Samples, Series]] | None = None
         self._asleep, self._sleeps, self._resting_s = False, 0, 0.0
+        self._misled_s = 0.0
 
     @property
     def key_offs(self) -> int:
@@ -88,20 +92,22 @@ class Intake:
     def asleep(self, now_s: float) -> bool:
         return self.heard_s > -math.inf and now_s - self.heard_s > self.sleep_after_s and not self.sensors.load_a()
 
-    def feed(self, batch: Measurements) -> None:
-        cells, pack_voltage = self.cells, batches.cleaned(batch.pack_voltage)
+    def feed(self, batch: Measurements, now_s: float = math.inf) -> None:
+        # A sample from the future would stay fresh for ever.
+        cleaned = partial(batches.cleaned, until_s=now_s + self.stale_after_s)
+        cells, pack_voltage = self.cells, cleaned(batch.pack_voltage)
         if self.layout.cell_voltages:
-            voltages = batches.cleaned(batch.cell_voltage, cells)
+            voltages = cleaned(batch.cell_voltage, cells)
         else:
             rows = np.zeros(len(pack_voltage.value), np.int64)
             voltages = Samples(pack_voltage.time_s, rows, pack_voltage.value / self.series)
         clean = Measurements(
             voltages,
-            batches.cleaned(batch.temperature, len(self.layout.temperature_rows)),
-            batches.cleaned(batch.current),
+            cleaned(batch.temperature, len(self.layout.temperature_rows)),
+            cleaned(batch.current),
             pack_voltage,
-            batches.cleaned(batch.key_on),
-            batches.cleaned(batch.bleeding, cells if self.layout.cell_voltages else 0),
+            cleaned(batch.key_on),
+            cleaned(batch.bleeding, cells if self.layout.cell_voltages else 0),
         )
         for piece in batches.pieces(clean, min(self.stale_after_s, _LONGEST_PIECE_S)):
             self._take(piece)
@@ -168,12 +174,13 @@ class Intake:
         voltage_v = self._screened(voltages, time_s, amps, temperature_c)
         self.current_screen.judge(self.heard_s, amps, self.screen.median_v)
         if not self.current_trusted:
+            self._misled_s = max(self._misled_s, self.current_screen.unchanged_s, _MISLED_S)
             return
         if self.current_screen.doubtful or self.sign_correlation > _DOUBTFUL_SIGN:
             voltage_v[:] = math.nan
         duration_s = 0.0
         if len(amps):
-            if time_s[0] - self.counted_s > self.stale_after_s:
+            if time_s[0] - self.counted_s > self.stale_after_s or self._misled_s:
                 self._bridge(float(time_s[0]), float(amps[0]))
                 self.counted_s = float(time_s[0])
             duration_s = time_s[-1] - self.counted_s
@@ -211,7 +218,7 @@ class Intake:
             time_off = self.restart = self.keyed_on = self.time_off(time_s)
         else:
             # While the bus was awake or under load, the pack was not off: its current was only not seen.
-            unseen_s = time_s - self.counted_s - self._resting_s
+            unseen_s = max(time_s - self.counted_s - self._resting_s, self._misled_s)
             if unseen_s > self.stale_after_s or not self._resting_s:
                 self.estimator.lose_current(unseen_s, max(self.counted_a, current_a, key=abs))
             if self._resting_s:
@@ -220,4 +227,5 @@ class Intake:
                 self.keyed_on = time_off
         if time_off is not None:
             key_on(self.estimator, time_off, load_a(current_a, self.model))
-        self._resting_s, self.taught[:], self._teaching_s[:] = 0.0, False, math.inf
+        self._resting_s = self._misled_s = 0.0
+        self.taught[:], self._teaching_s[:] = False, math.inf

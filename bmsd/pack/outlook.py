@@ -68,7 +68,13 @@ class Bisection:
         return voltage_v
 
     def _survey(self, ceiling_a: float) -> Floats:
-        return self._intake.estimator.peak_current_a(self._horizons_s, self._rating_v, self._charging, ceiling_a)
+        peak_current_a = self._intake.estimator.peak_current_a
+        if self._load_a == math.inf:
+            # As a rule the cells are still far from their rating, and then the longest horizon speaks for all.
+            longest_a = peak_current_a(self._horizons_s[-1:], self._rating_v, self._charging, ceiling_a)
+            if longest_a.min() >= ceiling_a:
+                return np.repeat(longest_a, len(self._horizons_s), axis=0)
+        return peak_current_a(self._horizons_s, self._rating_v, self._charging, ceiling_a)
 
     def _voltages_v(self, h: int, current_a: float) -> Floats:
         return self._intake.estimator.voltage_after_v(self._horizons_s[h], self._way * current_a)

@@ -21,6 +21,8 @@ _SIGN_STEP = 0.003
 
 # A cell's steps of voltage show its resistance only where they follow the current this closely.
 _STEPS_CORRELATION = 0.9
+# A vehicle's load can come and go in this time.
+_LOAD_CHANGES_S = 1.5
 _UNMEASURED_C = 25.0
 
 
@@ -113,9 +115,10 @@ class VoltageScreen:
     def recent_polarisation_v(self) -> Floats:
         return np.asarray(np.nan_to_num(self._cells["resistance_ohm"] * self._cells["peak_a"]))
 
-    def shifts_v(self, current_a: float) -> Floats:
-        """How far each cell's voltage has moved since it was read, now that the current is `current_a`."""
-        return np.asarray(self._cells["resistance_ohm"] * (self._cells["current_a"] - current_a))
+    def skew_v(self, time_s: float) -> float:
+        """How far the recent load may have moved the sum of the cells, between their readings and `time_s`."""
+        apart = np.minimum(abs(self._cells["time_s"] - time_s) / _LOAD_CHANGES_S, 1.0)
+        return float((self._cells["resistance_ohm"] * self._cells["peak_a"]) @ apart)
 
     def sign_correlation(self) -> float:
         """Of abrupt changes in voltage and current: near -1 if the sign is right, NaN where the load shows nothing."""

@@ -14,6 +14,8 @@ from bmsd.pack.measurements import Measurements, Samples, SensorLayout, Series
 REST_C_RATE = 0.05
 # A current that is reported this long after the key was turned off still flows, as from a charger.
 _KEY_LEADS_S = 1.0
+# A failing thermistor can read anything. One this far from the median raises faults, but sets no filter's model.
+_LONE_K = 25.0
 
 
 class Channel:
@@ -63,7 +65,7 @@ class Temperatures(NamedTuple):
     coldest_c: float
     hottest_c: float
     filled_c: Floats
-    """For the filters: a cell with no fresh sensor takes the pack's mean, or else the last values that there were."""
+    """For the filters: a cell with no sound sensor takes the pack's mean, or else the last values that there were."""
 
 
 class Thermometers(Channels):
@@ -91,7 +93,10 @@ class Thermometers(Channels):
             newest_stale_s = self.valid_s[~recent].max(initial=-math.inf)
             self._fresh_between_s = newest_stale_s, self.valid_s[recent].min(initial=math.inf)
             by_cell_c = self._by_cell(each_c)
-            filled_c = by_cell_c if recent.any() else self._by_cell(self.value)
+            known_c = each_c if recent.any() else self.value
+            if (known := known_c == known_c).sum() >= 3:
+                known_c = np.where(abs(known_c - screen.middle(known_c[known])) < _LONE_K, known_c, math.nan)
+            filled_c = self._by_cell(known_c)
             if (missing := np.isnan(filled_c)).any() and not missing.all():
                 filled_c = np.where(missing, filled_c[~missing].mean(), filled_c)
             coldest_c, hottest_c = (float(pick.reduce(each_c, initial=math.nan)) for pick in (np.fmin, np.fmax))

@@ -105,8 +105,7 @@ class Watch:
         pack_v, sum_v = intake.sensors.pack_voltage.since(now.now_s - intake.stale_after_s), now.voltage_v.sum()
         if math.isnan(pack_v) and intake.heard_s - intake.listening_s > intake.stale_after_s:
             return 0.0
-        shifts_v = intake.screen.shifts_v(now.current_a)
-        return float(100 * (abs(pack_v - sum_v - shifts_v.sum()) - abs(shifts_v).sum() / 2) / sum_v)
+        return float(100 * (abs(pack_v - sum_v) - intake.screen.skew_v(intake.sensors.pack_voltage.valid_s)) / sum_v)
 
     def _thermistors_move(self, now: Live) -> None:
         """How far the median sensor has moved since each one last changed."""

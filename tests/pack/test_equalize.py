@@ -106,8 +106,11 @@ def test_a_cold_cell_is_not_boosted():
 def test_the_balancers_current_enters_the_filters(reported):
     """Unknown to them, its drop in the cell's resistance would look like lost charge."""
     rig = Rig((0.25, 0.55), dt_s=10.0, equalization={"current_a": 1.0, "commanded": not reported})
+    rig.engine = Rig((0.25, 0.55), dt_s=10.0).engine
+    rig.run(600)
+    rig.restart(rig.save())
     if reported:
-        rig.spoil = lambda reading: setattr(reading, "bleeding", np.array([0.0, 1.0]))
+        rig.spoil = lambda reading: setattr(reading, "bleeding", rig.leak_a.copy())
     before = rig.tick().cells.soc[1]
     obey(rig, 1.0)
     assert before - rig.run(300).cells.soc[1] == pytest.approx(300 / 3600 / CELL.capacity_ah, rel=0.25)
@@ -125,7 +128,9 @@ def test_an_lfp_cell_that_reaches_the_top_first_is_bled_on_the_plateau_and_no_mo
     assert -0.01 < rig.plant.soc[2] - rig.plant.soc[0] < 0.04 and not rig.last.equalization.active
 
 
-@pytest.mark.parametrize("hardware", ["passive", "boost", "shuffle"])
+@pytest.mark.parametrize(
+    "hardware", ["passive", *(pytest.param(each, marks=pytest.mark.slow) for each in ("boost", "shuffle"))]
+)
 def test_obeying_the_targets_balances_unequal_cells_and_then_stops(hardware):
     settings = {"hardware": hardware, "current_a": 0.05, "commanded": True}
     soc, capacity = (0.8, 0.7, 0.85, 0.75, 0.88), [1, 1.04, 0.94, 0.97, 1.02]

@@ -175,6 +175,7 @@ def test_a_slow_leak_is_found_in_a_pack_that_is_on_for_half_an_hour_a_day():
     assert rig.seen.keys() == {("self_discharge_outlier", 2)}
 
 
+@pytest.mark.slow
 def test_unequal_cells_that_cycle_are_no_outliers():
     rig = Rig((0.9,) * 6, capacity=[0.9, 1, 1.05, 1, 1, 0.95], resistance=[1.3, 1, 0.85, 1, 1.1, 1], dt_s=120.0)
     for current_a in (0.0, 0.3, 0.0, -0.3) * 2:

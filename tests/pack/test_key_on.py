@@ -34,7 +34,6 @@ def test_thirty_days_off_cost_the_self_discharge():
     rig.restart(saved)
     last = rig.tick()
     assert last.cells.soc == pytest.approx(before.soc * kept, abs=0.004)
-    assert (last.cells.soc_bound > before.soc_bound).all()
     assert last.cells.capacity_ah == pytest.approx(before.capacity_ah, rel=0.005)
     assert last.pack.initialisation.method == "restored"
     assert last.pack.initialisation.off_s == pytest.approx(30 * DAY_S, abs=11)
@@ -49,6 +48,16 @@ def test_a_restart_on_the_lfp_plateau_keeps_the_saved_soc(final):
     assert rig.run(60).cells.soc == pytest.approx(before.soc, abs=0.01)
     rig.engine = rig.new_engine()
     assert (rig.tick().cells.soc_bound > 2 * before.soc_bound).all()
+
+
+def test_the_longer_the_time_off_the_wider_the_bounds():
+    rig, bounds = lfp_on_its_plateau(), []
+    saved = rig.save()
+    for off_s in (DAY_S, 100 * DAY_S):
+        rig.park(off_s)
+        rig.restart(saved)
+        bounds.append(rig.tick().cells.soc_bound)
+    assert (bounds[1] > bounds[0]).all()
 
 
 def test_after_a_power_cut_the_charge_since_the_last_save_is_inside_the_bounds():

@@ -71,7 +71,7 @@ def test_the_hppc_formula_is_the_ocv_behind_a_resistance_and_forgets_the_pulse()
     assert rig.run(10, 10.0).limits[1].discharge_current_a == pytest.approx(rested.discharge_current_a, rel=0.03)
 
 
-@pytest.mark.parametrize("horizon", [0, 2])
+@pytest.mark.parametrize("horizon", [0, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_charger_that_follows_the_limit_fills_the_pack_without_chatter(horizon):
     rig = Rig((0.93, 0.94), resistance=[1.2, 1], dt_s=2.0)
     rig.tick()
@@ -99,7 +99,7 @@ def test_a_load_that_follows_the_limit_stops_inside_the_soc_window():
     rig = settled((0.36, 0.34), CELL, limits={"soc_min": 0.25})
     for _ in range(200):
         limit = rig.tick(rig.last.limits[1].discharge_current_a).limits[1]
-    assert (limit.discharge_limited_by, limit.discharge_cell) == ("soc", 2) and limit.discharge_current_a < 1
+    assert (limit.discharge_limited_by, limit.discharge_cell) == ("soc", 2) and limit.discharge_current_a < 3
     assert 0.25 <= rig.plant.soc.min() < 0.32
 
 

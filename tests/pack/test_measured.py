@@ -11,7 +11,7 @@ from bmsd.config import load_config
 from bmsd.lab import read_log
 from bmsd.lab.fit import fit_cell
 from bmsd.pack import FAULTS, Engine, Measurements, Samples, SensorLayout, Series
-from bmsd.pack.batches import pieces, span_s
+from bmsd.pack.batches import cleaned, pieces, span_s
 from tests.support.needs import ROOT, shared
 
 # The tests overshoot the ratings, and stop under load.
@@ -23,14 +23,20 @@ def snapshots(log, model, tick_s, stale_after_s=5.0):
     log, cells = log.complete(), log.cells
     layout = SensorLayout(() if log.temperature_c is None else (tuple(range(cells)),))
     engine = Engine("measured", model, cells, layout, stale_after_s=stale_after_s)
-    for rows in np.split(np.arange(len(log.time_s)), np.flatnonzero(np.diff(log.time_s // tick_s)) + 1):
-        time_s = log.time_s[rows]
-        batch = Measurements(
-            Samples(np.repeat(time_s, cells), np.tile(np.arange(cells), len(rows)), log.voltage_v[rows].ravel()),
-            Samples() if log.temperature_c is None else Samples(time_s, 0 * rows, log.temperature_c[rows]),
-            Series(time_s, log.current_a[rows]),
-        )
-        yield engine.step(batch, time_s[-1], time_s[-1])
+    time_s, rows = log.time_s, np.arange(len(log.time_s))
+    whole = Measurements(
+        Samples(np.repeat(time_s, cells), np.tile(np.arange(cells), len(rows)), log.voltage_v.ravel()),
+        Samples() if log.temperature_c is None else Samples(time_s, 0 * rows, log.temperature_c),
+        Series(time_s, log.current_a),
+    )
+    return ticked(engine, [whole], tick_s)
+
+
+def ticked(engine, batches, tick_s):
+    for batch in batches:
+        for piece in pieces(batch, tick_s):
+            now_s = span_s(piece.cell_voltage, piece.current, piece.temperature)[1]
+            yield engine.step(piece, now_s, now_s)
 
 
 def codes(snapshots):
@@ -54,16 +60,37 @@ def test_a_measured_drive_cycle_raises_no_sensor_fault(run):
     assert codes(snapshots(log, load_cell(run.split("/")[0]), 2.0, stale_after_s)) <= TRUE_OF_A_TEST
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("run", "current_every_s"), [("25c_us06", 2.0), ("n10c_us06", 0.1), ("n10c_us06", 1.0)])
+def test_slow_and_coarse_sensors_on_a_measured_drive_cycle_raise_no_sensor_fault(run, current_every_s):
+    """Each cell's board has a period of its own, and reports in steps of 5 mV. The current comes in steps of C/10."""
+    log = read_log(shared(f"data/cells/panasonic-18650pf/check/{run}.csv.gz")).complete()
+
+    def every(period_s):
+        return np.flatnonzero(np.diff(log.time_s // period_s, prepend=-1))
+
+    reports = [every(period_s) for period_s in (0.1, 0.5, 1.0, 3.2, 4.0, 4.0)]
+    rows, cells = np.concatenate(reports), np.repeat(np.arange(6), [len(each) for each in reports])
+    voltage = cleaned(Samples(log.time_s[rows], cells, np.round(log.voltage_v[rows, 0] / 0.005) * 0.005), 6)
+    slow, amps = every(1.0), every(current_every_s)
+    whole = Measurements(
+        voltage,
+        Samples(log.time_s[slow], 0 * slow, np.round(log.temperature_c[slow])),
+        Series(log.time_s[amps], np.round(log.current_a[amps] / 0.3) * 0.3),
+        Series(log.time_s[slow], 6 * log.voltage_v[slow, 0]),
+    )
+    layout = SensorLayout((tuple(range(6)),), pack_voltage=True)
+    engine = Engine("coarse", load_cell("panasonic-18650pf"), 6, layout)
+    assert codes(ticked(engine, [whole], 1.0)) <= TRUE_OF_A_TEST
+
+
 def test_the_bolt_capture_raises_no_fault_at_any_tick(tmp_path):
     shutil.copy(shared("data/can/bolt/gm_global_a_high_voltage_management.dbc"), tmp_path)
     (tmp_path / "bolt.toml").write_text((ROOT / "examples/bolt.toml").read_text().replace("Temp_[A-F]", "Temp_*"))
     config = load_config(tmp_path / "bolt.toml")
     decoder = Decoder(config.can, 96)
-    engine, seen = config.engine(decoder.layout), []
-    for frames in read_capture(shared("data/can/bolt/capture.log")):
-        for piece in pieces(decoder.decode(frames), 0.2):
-            now_s = span_s(piece.cell_voltage, piece.current, piece.temperature)[1]
-            seen.append(engine.step(piece, now_s, now_s))
+    batches = map(decoder.decode, read_capture(shared("data/can/bolt/capture.log")))
+    seen = list(ticked(config.engine(decoder.layout), batches, 0.2))
     assert len(seen) > 100 and seen[-1].pack.status == "ok" and codes(seen) == set()
 
 

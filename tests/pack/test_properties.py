@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from bmsd.pack import Checkpoint, Engine, EngineSettings, Measurements, Samples, SensorLayout, Series
@@ -85,7 +85,6 @@ def drive(engine, rounds):
             yield engine.step(Measurements(*batch), now_s, EPOCH + now_s)
 
 
-@settings(max_examples=100)
 @given(SETUPS, ROUNDS)
 def test_outputs_are_finite_or_null_and_limits_are_never_negative(setup, rounds):
     for snapshot in drive(new_engine(*setup), rounds):

@@ -76,10 +76,10 @@ def test_a_bus_that_falls_silent_at_rest_is_stale_and_then_off():
     rig = Rig()
     rig.run(10)
     assert closed(rig.run(30, heard=False), "stale") and rig.engine.key_offs == 0
-    assert closed(rig.run(3000, heard=False), "off") and rig.engine.key_offs == 1
+    assert closed(rig.run(100, heard=False), "off") and rig.engine.key_offs == 1
     assert rig.seen == {} and rig.engine.checkpoint().clean
     began = rig.tick().pack.initialisation
-    assert rig.last.ready and (began.method, began.off_s) == ("restored", 3031)
+    assert rig.last.ready and (began.method, began.off_s) == ("restored", 131)
 
 
 def test_a_bus_that_falls_silent_under_load_never_sleeps_and_loses_charge():
@@ -89,6 +89,14 @@ def test_a_bus_that_falls_silent_under_load_never_sleeps_and_loses_charge():
     assert closed(rig.run(600, 3.0, heard=False), "stale") and rig.codes == {("bus_silent", None)}
     assert rig.engine.key_offs == 0
     assert (rig.tick(3.0).cells.soc_bound > before).all() and rig.truth_is_inside_the_bounds()
+
+
+def test_a_sample_from_the_future_does_not_stay_fresh():
+    rig, rounds = Rig(), []
+    rig.spoil = rounds.append
+    rig.run(5)
+    rig.engine.step(rounds[-1].at(1e9), rig.time_s, rig.unix_time)
+    assert rig.tick().ready and closed(rig.run(10, heard=False), "stale")
 
 
 def test_the_key_closes_the_limits_while_charge_is_still_counted():
@@ -116,11 +124,11 @@ def test_boards_may_sleep_while_the_key_is_off():
 
 
 def test_the_first_voltages_wait_for_the_temperature():
-    rig = Rig()
-    rig.temperature_c[:] = -15
+    rig, told = Rig(), Rig()
+    rig.temperature_c[:] = told.temperature_c[:] = -15
     rig.spoil = lambda reading: reading.temperature_heard.fill(rig.time_s > 2)
     assert closed(rig.run(2, 3.0), "starting")
-    assert rig.run(5, 3.0).cells.soc == pytest.approx(rig.plant.soc, abs=0.1)
+    assert rig.run(5, 3.0).cells.soc == pytest.approx(told.run(7, 3.0).cells.soc, abs=0.01)
 
 
 def test_a_pack_that_sends_no_temperature_starts_without_and_says_so():
@@ -151,6 +159,7 @@ def test_the_energy_left_is_what_a_slow_discharge_gives():
     assert promised_wh == pytest.approx(voltage_v.sum(axis=1).mean() * CELL.capacity_ah / 2, rel=0.03)
 
 
+@pytest.mark.slow
 def test_fade_is_given_for_each_cell_and_the_worst_sets_the_packs():
     rig = Rig((0.9,) * 3, capacity=[1, 0.9, 1], resistance=[1, 1, 1.25], dt_s=10.0)
     for current_a in (2.0, 0.0, -2.0, 0.0) * 2:
@@ -163,11 +172,13 @@ def test_fade_is_given_for_each_cell_and_the_worst_sets_the_packs():
 
 def test_a_pack_that_reports_only_its_total_is_watched_as_one_average_cell():
     rig, each = Rig((0.58, 0.6, 0.62), average=True), Rig((0.6,) * 3)
-    rig.run(10), each.run(10)
+    rig.run(10), each.run(10), each.run(100, pulses)
     last = rig.run(100, pulses)
     assert last.pack.status == "ok" and last.pack.voltage_v == pytest.approx(rig.voltage_v.sum(), abs=0.01)
-    assert last.cells.soc == pytest.approx([rig.plant.soc.mean()] * 3, abs=0.02)
-    assert last.limits[2].charge_power_w == pytest.approx(each.run(100, pulses).limits[2].charge_power_w, rel=0.05)
+    assert (
+        last.cells.soc == pytest.approx([each.last.cells.soc.mean()] * 3, abs=0.02) and rig.truth_is_inside_the_bounds()
+    )
+    assert last.limits[2].charge_power_w == pytest.approx(each.last.limits[2].charge_power_w, rel=0.05)
     assert last.limits[2].charge_cell is last.pack.weakest_cell is None and not last.equalization.active
 
 
