@@ -1,5 +1,6 @@
 """Write a simulated pack's frames to a capture, its truth to a table, and its charge to a file for the next run."""
 
+import gzip
 import json
 import re
 import time
@@ -17,8 +18,21 @@ from bmsd.sim.boards import Boards
 from bmsd.sim.plant import Plant
 from bmsd.sim.simulator import Simulator
 
-FORMATS = (".log", ".asc", ".blf", ".csv", ".trc")
+FORMATS = (".log", ".log.gz", ".asc", ".blf", ".csv", ".trc")
 _SAVE_EVERY_S = 30.0
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[can.Listener]:
+    name = path.name.lower()
+    if not name.endswith(FORMATS):
+        raise InputError(f"cannot tell the format of {path}. End its name in one of {', '.join(FORMATS)}.")
+    with (
+        replacing(path) as draft,
+        # python-can opens a compressed file only if its name has no other dot.
+        can.CanutilsLogWriter(gzip.open(draft, "wt")) if name.endswith(".gz") else can.Logger(draft) as writer,
+    ):
+        yield writer
 
 
 def record(
@@ -30,12 +44,10 @@ def record(
     each_block: Callable[[], None],
 ) -> int:
     """Returns the number of frames. The format follows the file's name."""
-    if not path.name.lower().removesuffix(".gz").endswith(FORMATS) or path.name.lower().endswith(".blf.gz"):
-        raise InputError(f"cannot tell the format of {path}. End its name in one of {', '.join(FORMATS)}, or .log.gz.")
     named = (bus.channel if bus.capture_channel is None else bus.capture_channel for bus in settings.all_buses)
     channels = [name if re.fullmatch(r"\w+", str(name)) else f"can{n}" for n, name in enumerate(named)]
     count, origin_s, step_s = 0, float(int(time.time())), simulator.sensors.step_s
-    with replacing(path) as draft, can.Logger(draft) as writer:
+    with _writing(path) as writer:
         while (left_s := duration_s - simulator.time_s) > step_s / 2:
             for frame in boards.frames(simulator.advance(min(left_s, 1.0)), origin_s):
                 frame.channel = channels[frame.channel]  # type: ignore[index]

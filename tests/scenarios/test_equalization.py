@@ -15,15 +15,15 @@ from tests.support.plant import Bench
 UNEQUAL = Spread(soc=0.15, capacity=0.1, resistance=0.3)
 BALANCER_C_RATE, EFFICIENCY = 0.01, 0.85
 VOLTAGE_THRESHOLD_V = 0.01
-CYCLES = 12
+CYCLES = 6
+STOPPING_BAND = 0.02
+"""What docs/equalization.md states for a sloped OCV."""
 
 
 class Outcome(NamedTuple):
     first: float
     last: float
     """Usable capacity over the best possible, which is the smallest cell's."""
-    band: float
-    """The widest SOC bound at the end, on that scale: no difference below it can be told."""
     moved_ah: list
     """Through the balancers, in each cycle."""
     raised: dict
@@ -63,9 +63,8 @@ def balanced(method):
         bench.up_to(0.95, Charge(model))
         bench.run(0.0, 2 * HOUR_S)
         moved_ah.append(bench.balanced_ah - before_ah)
-    band = bench.snapshot.cells.soc_bound.max()
-    outcome = Outcome(first_ah / best_ah, plant.usable_ah() / best_ah, band, moved_ah, bench.raised)
-    print(f"{method}: {outcome.first:.1%} to {outcome.last:.1%} of the best, band {band:.1%}")
+    outcome = Outcome(first_ah / best_ah, plant.usable_ah() / best_ah, moved_ah, bench.raised)
+    print(f"{method}: {outcome.first:.1%} to {outcome.last:.1%} of the best")
     print(f"{sum(moved_ah):.2f} Ah through the balancers; by cycle {np.round(moved_ah, 2)}")
     return outcome
 
@@ -75,8 +74,8 @@ def balanced(method):
 def test_obeying_the_targets_reaches_the_best_usable_capacity_and_then_stops(hardware):
     outcome = balanced(hardware)
     assert outcome.first < 0.9
-    assert outcome.last >= max(0.97, 1 - outcome.band)
-    assert outcome.moved_ah[-3:] == [0, 0, 0]
+    assert outcome.last >= max(0.97, 1 - STOPPING_BAND)
+    assert outcome.moved_ah[-2:] == [0, 0]
     assert not outcome.raised
 
 

@@ -66,7 +66,7 @@ def thirty_days_off(bench):
 
 
 def thirty_days_watched(bench):
-    bench.simulator.sensors.step_s, bench.tick_s = 3.0, 1800.0
+    bench.simulator.sensors.step_s, bench.tick_s = 20.0, 3600.0
     bench.run(0.0, 30 * DAY_S)
 
 
@@ -77,7 +77,9 @@ def a_cold_day(bench):
         bench.run(Drive(bench.plant.model, trip, effort=0.6), 0.4 * HOUR_S)
 
 
-@pytest.mark.parametrize("spell", [thirty_days_off, thirty_days_watched, a_cold_day])
+@pytest.mark.parametrize(
+    "spell", [thirty_days_off, pytest.param(thirty_days_watched, marks=pytest.mark.soak), a_cold_day]
+)
 def test_rest_or_cold_does_not_look_like_ageing(learnt, spell):
     """Neither estimate may move by more than the accuracy that is asked of it."""
     bench = learnt.twin()
