@@ -116,6 +116,8 @@ class Error(Section):
     voltage_v: Table | None = None
     load: Table = 0.25
     charge: Table | None = None
+    brief_v: float = Field(0.0, ge=0)
+    """What comes and goes in seconds even at rest, in a model that leaves out some of the relaxation."""
 
 
 class ModelFile(Section):

@@ -81,6 +81,7 @@ class _Spread(NamedTuple):
 
 
 def tune(model: CellModel, settings: EstimatorSettings, initial_soc: float | None) -> Tuning:
+    brief_variance = model.file.error.brief_v**2 * Tuning._field_defaults["brief_time_s"]
     return Tuning(
         model_error=settings.model_error,
         simple_trackers=settings.health == "simple",
@@ -88,7 +89,7 @@ def tune(model: CellModel, settings: EstimatorSettings, initial_soc: float | Non
         skip_zero_current=settings.skip_zero_current,
         parameter_noise=settings.process_noise == "parameters",
         gasses=model.chemistry == "lead-acid",
-        voltage_variance=settings.voltage_sigma_v**2,
+        voltage_variance=settings.voltage_sigma_v**2 + settings.model_error * brief_variance,
         soc_variance_per_s=(settings.current_sigma_c / HOUR_S) ** 2,
         initial_soc=np.nan if initial_soc is None else float(initial_soc),
         initial_soc_variance=settings.initial_soc_sigma**2,

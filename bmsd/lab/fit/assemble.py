@@ -72,6 +72,7 @@ def assemble(problem: Problem, solution: Solution, noise: Noise, coverage: Cover
     untried = np.hypot(_UNSEEN_SLOW * (1 - coverage.slow), _UNSEEN_STEPS * (1 - coverage.steps))[:, None]
     at_rest_v, load, charge = np.hypot(noise, 0.6 * np.array(doubt))
     load, charge = np.hypot(load, untried), np.hypot(np.maximum(charge, unseen * np.hypot(load, _CAUTION / 2)), untried)
+    brief_v = 0.0 if form.general else _rounded(float(np.median(noise.at_rest_v)), 2)
     digits = 3 if form.general else 5
     return ModelFile(
         chemistry=problem.chemistry,
@@ -89,5 +90,5 @@ def assemble(problem: Problem, solution: Solution, noise: Noise, coverage: Cover
             discharge_ohm=_table(fitted(layout.DISCHARGE_OHM), digits), charge_ohm=_table(charge_ohm, digits)
         ),
         branch=tuple(branches),
-        error=Error(voltage_v=_table(at_rest_v, 2), load=_table(load, 2), charge=_table(charge, 2)),
+        error=Error(voltage_v=_table(at_rest_v, 2), load=_table(load, 2), charge=_table(charge, 2), brief_v=brief_v),
     )
