@@ -24,9 +24,11 @@ SLOPED = _CELL | {"ocv": {"soc": [0, 1], "voltage_v": [3.2, 4.2]}}
 FLAT = _CELL | {
     "chemistry": "lfp",
     "self_discharge_per_month": 0.1,
+    "self_discharge_bound_per_month": 0.01,
     "ocv": {"soc": [0, 0.05, 0.95, 1], "voltage_v": [2.8, 3.2999, 3.3001, 3.6]},
 }
-"""At 3.3 V its voltage says nothing about its SOC."""
+"""At 3.45 V it holds 97.5 %. A month later that is 87.75 %, at 3.3 V, where the voltage says nothing about the SOC."""
+NEARLY_FULL_SOC, MONTH_LATER_SOC = 0.975, 0.8775
 
 
 class SlopedPack:
@@ -43,6 +45,13 @@ class SlopedPack:
 
     def is_inside_the_bounds_of(self, cells):
         return all(abs(cell["soc"] - self.soc) <= cell["soc_bound"] for cell in cells)
+
+
+def park_for_a_month(daemon, boards):
+    """Take a stopped daemon's nearly full, flat cells down to their plateau, and start it again."""
+    daemon.move_clock(30 * DAY_S)
+    boards.voltage_v = [3.3] * 4
+    return daemon.start().wait_ready()
 
 
 def query(file, statement):

@@ -6,17 +6,27 @@ import cantools
 import pytest
 
 from bmsd.bus.module_board import DBC_PATH
-from tests.daemon.packs import DAY_S, FLAT, SLOPED, assert_estimating, latch_over_temperature, wait_ticks
+from tests.daemon.packs import (
+    DAY_S,
+    FLAT,
+    MONTH_LATER_SOC,
+    NEARLY_FULL_SOC,
+    SLOPED,
+    assert_estimating,
+    latch_over_temperature,
+    park_for_a_month,
+    wait_ticks,
+)
 from tests.support.process import Daemon
 from tests.support.services import Mosquitto
 
 
 def test_rest_mqtt_and_metrics_agree_and_a_month_off_self_discharges(start, boards):
-    boards.voltage_v = [3.3] * 4
+    boards.voltage_v = [3.45] * 4
     with Mosquitto() as broker, broker.subscribe("bmsd/car/#") as mqtt:
-        daemon = start(cell=FLAT, pack={"initial_soc": 0.6}, mqtt={"url": broker.url})
+        daemon = start(cell=FLAT, mqtt={"url": broker.url})
         pack = daemon.wait_ready()
-        assert (pack["voltage_v"], pack["current_a"]) == (pytest.approx(13.2), 0)
+        assert (pack["voltage_v"], pack["current_a"]) == (pytest.approx(13.8), 0)
         assert pack["initialisation"]["method"] == "cold"
         mqtt.wait("bmsd/car/availability", lambda state: state == "online")
         daemon.wait("limits", lambda limits: "ramp" not in str(limits))
@@ -24,7 +34,8 @@ def test_rest_mqtt_and_metrics_agree_and_a_month_off_self_discharges(start, boar
 
         cells, limits = daemon.get("cells"), daemon.get("limits")
         for rest, published in zip(cells, mqtt.wait("bmsd/car/cells"), strict=True):
-            assert rest["voltage_v"] == published["voltage_v"] == 3.3
+            assert rest["voltage_v"] == published["voltage_v"] == 3.45
+            assert rest["soc"] == pytest.approx(NEARLY_FULL_SOC, abs=0.005)
             assert published["soc"] == pytest.approx(rest["soc"], abs=1e-3)
             assert daemon.metric("bmsd_cell_soc_ratio", cell=str(rest["cell"])) == pytest.approx(rest["soc"], abs=1e-3)
         assert limits[0]["discharge_current_a"] > 0
@@ -37,17 +48,16 @@ def test_rest_mqtt_and_metrics_agree_and_a_month_off_self_discharges(start, boar
         mqtt.wait("bmsd/car/availability", lambda state: state == "offline")
         assert mqtt.values("bmsd/car/limits")[-1][0]["discharge_current_a"] == 0
 
-        daemon.move_clock(30 * DAY_S)
-        began = daemon.start().wait_ready()["initialisation"]
+        began = park_for_a_month(daemon, boards)["initialisation"]
         assert (began["method"], began["off_s"]) == ("restored", pytest.approx(30 * DAY_S, abs=300))
-        assert daemon.get("cells/1")["soc"] == pytest.approx(0.9 * cells[0]["soc"], abs=0.003)
+        assert daemon.get("cells/1")["soc"] == pytest.approx(MONTH_LATER_SOC, abs=0.005)
 
 
 def test_the_command_itself_runs_and_ctrl_c_is_a_key_off(tmp_path, adapter):
     with Daemon(tmp_path, adapter, fresh=True) as daemon:
         assert daemon.wait_ready()["voltage_v"] == pytest.approx(14.8)
+        daemon.until(lambda: f"serving at {daemon.url}" in daemon.log())
         daemon.stop(signal.SIGINT)
-        assert f"serving at {daemon.url}" in daemon.log()
         assert "Traceback" not in daemon.log()
         assert (tmp_path / "state.db").exists()
 
@@ -104,13 +114,15 @@ def test_a_latched_fault_outlasts_a_power_cut_and_its_acknowledgement_does_too(s
 
 
 def test_a_reset_cell_starts_again_from_its_voltage(start, boards):
-    boards.voltage_v = [3.3] * 4
-    daemon = start(cell=FLAT, pack={"initial_soc": 0.85})
+    boards.voltage_v = [3.45] * 4
+    daemon = start(cell=FLAT)
     daemon.wait_ready()
+    daemon.stop()
+    park_for_a_month(daemon, boards)
     assert daemon.post("cells/2/reset").status_code == 200
     cells = daemon.wait("cells", lambda cells: cells[1]["soc"] is not None)
-    assert cells[1]["soc"] == pytest.approx(0.5, abs=0.05)
-    assert cells[0]["soc"] == cells[2]["soc"] > 0.6
+    assert cells[1]["soc"] == pytest.approx(0.5, abs=0.1)
+    assert cells[0]["soc"] == cells[2]["soc"] == pytest.approx(MONTH_LATER_SOC, abs=0.01)
     assert "cell 2 was reset" in [row["message"] for row in daemon.get("history", kind="events")["rows"]]
 
 

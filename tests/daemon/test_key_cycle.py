@@ -4,7 +4,18 @@ import re
 
 import pytest
 
-from tests.daemon.packs import DAY_S, FLAT, SLOPED, SlopedPack, query, stored_checkpoint, wait_save, wait_ticks
+from tests.daemon.packs import (
+    DAY_S,
+    FLAT,
+    MONTH_LATER_SOC,
+    SLOPED,
+    SlopedPack,
+    park_for_a_month,
+    query,
+    stored_checkpoint,
+    wait_save,
+    wait_ticks,
+)
 from tests.support.needs import ROOT
 from tests.support.process import toml_text
 
@@ -66,13 +77,13 @@ def test_a_pack_that_was_charged_while_off_starts_again_from_its_voltage(stopped
 
 
 def test_a_restart_on_a_plateau_keeps_the_saved_soc(start, boards):
-    boards.voltage_v = [3.3] * 4
-    daemon = start(cell=FLAT, pack={"initial_soc": 0.85})
-    before = daemon.wait_ready()["soc"]
+    boards.voltage_v = [3.45] * 4
+    daemon = start(cell=FLAT)
+    daemon.wait_ready()
     daemon.stop()
-    del daemon.tables["pack"]["initial_soc"]
-    assert before > 0.6
-    assert daemon.start().wait_ready()["soc"] == pytest.approx(before, abs=0.005)
+    park_for_a_month(daemon, boards)
+    daemon.stop()
+    assert daemon.start().wait_ready()["soc"] == pytest.approx(MONTH_LATER_SOC, abs=0.005)
 
 
 def change_the_count(daemon):
