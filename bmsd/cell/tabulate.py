@@ -23,7 +23,7 @@ _OUTSIDE_C = np.array([5.0, 10, 20, 30, 45, 60, 80])
 # The grid goes this far past empty and full, so that an estimate or a prediction there is still pushed back.
 _SOC_MARGIN = 0.25
 # Closer at the ends, where logarithms and exponentials bend.
-FORMULA_GRID = np.r_[0:50, 50:950:5, 950:1001] / 1000
+FORMULA_GRID: Floats = np.r_[0:50, 50:950:5, 950:1001] / 1000
 # No series element has this many volts, so such a table is in millivolts.
 _MOST_V = 1500.0
 _SEGMENTS = 512

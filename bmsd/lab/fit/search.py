@@ -83,7 +83,7 @@ def _refined(problem: Problem, start: Solution, trend: bool = False) -> Solution
     unit = _COST_UNIT * max(start.cost, problem.samples.worth.sum())
     found = minimize(
         lambda values: (problem.solve(shape(values)).cost - start.cost) / unit,
-        np.clip(np.r_[logs, first.trend * trend], *np.transpose(bounds)),
+        np.clip(np.r_[logs, first.trend * trend], *np.array(bounds).T),
         method="SLSQP",
         bounds=bounds,
         constraints=[LinearConstraint(steps, np.log(_LEAST_RATIO))] if count > 1 else [],
