@@ -72,7 +72,7 @@ class Direction:
         nearest = int(now.voltage_v.argmax() if self._charging else now.voltage_v.argmin())
         room_v = self._way * (float(now.voltage_v[nearest]) - self._voltage_v)
         bound = _lowest([Bound(self._rated_a, "current"), Bound(self._cap_a, "pack_current"), *self._derated()])
-        peaks = self._outlook.peaks(now, bound.current_a, room_v)
+        peaks = self._outlook.peaks(now, bound.current_a, nearest, room_v)
         if room_v < 0:
             bound = _lowest([bound, self._past_rating(nearest, -room_v)])
         room_ah, room_cell = self._room_ah()
@@ -125,9 +125,7 @@ class Direction:
         # A cell must be let to reach its voltage rating: only there does LFP learn its SOC, and lead-acid floats there.
         if self._charging and settings.soc_max == 1:
             return math.inf, None
-        soc = estimator.soc
-        if self._charging or settings.soc_min > 0:
-            soc = soc - self._way * np.minimum(estimator.soc_bound, settings.soc_margin_max)
+        soc = estimator.soc - self._way * np.minimum(estimator.soc_bound, settings.soc_margin_max)
         capacity_ah = np.maximum(estimator.capacity_ah - estimator.capacity_bound_ah, estimator.capacity_ah / 2)
         room = headroom_ah(soc, capacity_ah, SocWindow(settings.soc_min, settings.soc_max))
         room_ah = room.charge if self._charging else room.discharge

@@ -22,6 +22,9 @@ _NEAR_LOAD = 0.25
 _ROOM_TAKEN = 0.25
 # Within this share of a current, the voltage at the horizon is as good as the same.
 _SAME_CURRENT = 0.05
+# Where the model is poor, as at the knee in the cold, a filter trusts the voltage little and stays off it. What is left
+# of its residual after this much smoothing, is taken off the room, between these shares of the rating.
+_BIAS_S, _BIAS_NOISE, _BIAS_MOST = 3.0, 0.0005, 0.03
 
 
 class Bisection:
@@ -33,15 +36,16 @@ class Bisection:
         self._peaks: list[tuple[float, int]] = []
         self._ends: dict[int, list[tuple[float, float]]] = {}
         self._ceiling_a = self._room_v = self._load_a = 0.0
+        self._bias_v, self._edge_v = np.zeros(intake.cells), rating_v
         self.forget()
 
     def forget(self) -> None:
-        self._surveyed_s = -math.inf
+        self._surveyed_s, self._bias_v[:] = -math.inf, 0.0
 
-    def peaks(self, now: Live, ceiling_a: float, room_v: float) -> list[tuple[float, int]]:
+    def peaks(self, now: Live, ceiling_a: float, nearest: int, room_v: float) -> list[tuple[float, int]]:
         """By horizon: the lowest cell's peak current, and its row. It is exact up to `ceiling_a`.
 
-        `room_v` is the least distance of a cell's voltage from its rating.
+        `nearest` is the row of the cell whose voltage is closest to the rating, and `room_v` its distance.
         """
         if (
             not 0 <= now.now_s - self._surveyed_s < SURVEY_EVERY_S
@@ -49,6 +53,7 @@ class Bisection:
             or room_v < self._room_v
             or self._way * now.current_a > self._load_a
         ):
+            self._allow_for_bias(now.now_s, nearest)
             peaks_a = self._survey(_FAR * ceiling_a)
             self._peaks = list(zip(peaks_a.min(axis=1).tolist(), peaks_a.argmin(axis=1).tolist(), strict=True))
             lowest_a = min(self._peaks)[0]
@@ -67,14 +72,20 @@ class Bisection:
         ends.append((current_a, voltage_v))
         return voltage_v
 
+    def _allow_for_bias(self, now_s: float, row: int) -> None:
+        dt_s = min(max(now_s - self._surveyed_s, 0.0), _BIAS_S)
+        self._bias_v += dt_s / (dt_s + _BIAS_S) * (self._intake.estimator.residual_v - self._bias_v)
+        share = min(max(-self._way * float(self._bias_v[row]) / self._rating_v - _BIAS_NOISE, 0.0), _BIAS_MOST)
+        self._edge_v = self._rating_v * (1 + self._way * share)
+
     def _survey(self, ceiling_a: float) -> Floats:
         peak_current_a = self._intake.estimator.peak_current_a
         if self._load_a == math.inf:
             # As a rule the cells are still far from their rating, and then the longest horizon speaks for all.
-            longest_a = peak_current_a(self._horizons_s[-1:], self._rating_v, self._charging, ceiling_a)
+            longest_a = peak_current_a(self._horizons_s[-1:], self._edge_v, self._charging, ceiling_a)
             if longest_a.min() >= ceiling_a:
                 return np.repeat(longest_a, len(self._horizons_s), axis=0)
-        return peak_current_a(self._horizons_s, self._rating_v, self._charging, ceiling_a)
+        return peak_current_a(self._horizons_s, self._edge_v, self._charging, ceiling_a)
 
     def _voltages_v(self, h: int, current_a: float) -> Floats:
         return self._intake.estimator.voltage_after_v(self._horizons_s[h], self._way * current_a)

@@ -18,9 +18,7 @@ class LimitSettings(Section):
     method: Literal["bisection", "hppc"] = Field(
         default="bisection", description="`hppc` is the PNGV formula, which knows no polarisation; for comparison only."
     )
-    soc_min: float = Field(
-        default=0.0, ge=0, lt=1, description="Low end of the SOC window. At 0 the voltage rating ends it."
-    )
+    soc_min: float = Field(default=0.0, ge=0, lt=1, description="Low end of the SOC window.")
     soc_max: float = Field(
         default=1.0, gt=0, le=1, description="High end of the SOC window. At 1 the voltage rating ends it."
     )
