@@ -17,6 +17,8 @@ from bmsd.bus.settings import BusSettings, CanSettings
 from bmsd.bus.socketcan import SocketReader, id_filters
 
 _log = logging.getLogger(__name__)
+# python-can logs this at each attempt, besides raising it. The link tells of it once.
+logging.getLogger("can.interfaces.socketcan.socketcan").addFilter(lambda record: "not access" not in str(record.msg))
 
 BUFFER_FRAMES = 32_768
 """Four seconds of a full 1 Mbit/s bus, in 2.6 MB."""
