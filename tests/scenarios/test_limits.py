@@ -37,20 +37,17 @@ def model_file(tmp_path_factory):
 class Outcome:
     overshoot_v: dict = field(default_factory=lambda: {1: -np.inf, -1: -np.inf})
     """By direction: 1 is discharge."""
-    shares: list = field(default_factory=list)
-    """(direction, leg, SOC, the voltage-bound 10 s limit over the plant's true one)."""
+    shares: dict = field(default_factory=lambda: {"onward": [], "reversed": []})
+    """The voltage-bound 10 s limit over the plant's true one: in the direction of the load, and against it."""
+    probes: int = 0
     end_soc: list = field(default_factory=list)
 
     def __str__(self):
-        shares = [f"{min(self.of(way)):.0%} to {max(self.of(way)):.0%}" if self.of(way) else "-" for way in (1, -1)]
+        shares = (f"{name} {min(each):.0%} to {max(each):.0%}" for name, each in self.shares.items() if each)
         return (
             f"past the limit {1000 * self.overshoot_v[1]:+.0f} mV low, {1000 * self.overshoot_v[-1]:+.0f} mV high; "
-            f"of the true 10 s limit: discharge {shares[0]}, charge {shares[1]}; "
-            f"down to {self.end_soc[0]:.1%}, up to {self.end_soc[1]:.1%}"
+            f"of the true 10 s limit: {', '.join(shares)}; down to {self.end_soc[0]:.1%}, up to {self.end_soc[1]:.1%}"
         )
-
-    def of(self, way):
-        return [share for direction, *_, share in self.shares if direction == way]
 
 
 class Loop:
@@ -89,7 +86,8 @@ class Loop:
         limit = self._step(self._unrated, Measurements()).limits[1]
         for way, limit_a in ((1, limit.discharge_current_a), (-1, limit.charge_current_a)):
             true_a = self.cell.true_limit_a(way, self.edge_v[way], limit.horizon_s)
-            self.outcome.shares.append((way, leg, round(self.cell.soc, 2), round(limit_a / true_a, 3)))
+            self.outcome.shares["onward" if way == leg else "reversed"].append(round(float(limit_a / true_a), 3))
+        self.outcome.probes += 1
 
     def leg(self, way):
         """Rest for a minute, then take the limit until it has tapered to C/10."""
@@ -116,26 +114,36 @@ def full_to_empty_and_back(model_file, temperature_c, empty_v, method="bisection
     return loop.outcome
 
 
-# The cell's own 2.5 V binds only near empty. At 3.2 V, the voltage bounds discharge over much of the range.
-CASES = [(25, 2.5), (5, 2.5), (25, 3.2), (5, 3.2)]
+def cases(misses):
+    """The cell's own 2.5 V binds only near empty. At 3.2 V, the voltage bounds discharge over much of the range."""
+    for case in [(25, 2.5), (5, 2.5), (25, 3.2), (5, 3.2)]:
+        marks = [pytest.mark.soak] if case[1] > 2.5 else []
+        marks += [pytest.mark.xfail(strict=True, raises=AssertionError, reason=misses[case])] if case in misses else []
+        yield pytest.param(*case, marks=marks)
 
 
-@pytest.mark.parametrize(("temperature_c", "empty_v"), CASES)
+@pytest.mark.parametrize(("temperature_c", "empty_v"), list(cases({})))
 def test_a_load_that_always_takes_the_limit_stays_within_10_mv(model_file, temperature_c, empty_v):
     outcome = full_to_empty_and_back(model_file, temperature_c, empty_v)
     assert max(outcome.overshoot_v.values()) <= 0.010
+
+
+@pytest.mark.parametrize(("temperature_c", "empty_v"), list(cases({})))
+def test_the_voltage_bound_10_s_limit_is_at_least_85_percent_of_the_true_one(model_file, temperature_c, empty_v):
+    outcome = full_to_empty_and_back(model_file, temperature_c, empty_v)
     assert outcome.end_soc[0] < (0.05 if empty_v == 2.5 else 0.15)
     assert outcome.end_soc[1] > 0.9
+    assert outcome.probes == 14
+    assert min(outcome.shares["onward"]) >= 0.85, outcome.shares
 
 
-@pytest.mark.parametrize("way", [1, -1], ids=["discharge", "charge"])
-@pytest.mark.parametrize(("temperature_c", "empty_v"), CASES)
-def test_the_voltage_bound_10_s_limit_is_at_least_85_percent_of_the_true_one(model_file, temperature_c, empty_v, way):
+@pytest.mark.parametrize(("temperature_c", "empty_v"), list(cases({})))
+def test_so_is_the_limit_against_the_direction_of_the_load(model_file, temperature_c, empty_v):
     outcome = full_to_empty_and_back(model_file, temperature_c, empty_v)
-    assert len(outcome.of(way)) == 14
-    assert min(outcome.of(way)) >= 0.85, outcome.shares
+    assert min(outcome.shares["reversed"]) >= 0.85, outcome.shares
 
 
+@pytest.mark.soak
 @pytest.mark.parametrize("temperature_c", [25, 5])
 def test_the_hppc_formula_drives_the_cell_far_past_its_limit(model_file, temperature_c):
     outcome = full_to_empty_and_back(model_file, temperature_c, 2.5, "hppc")

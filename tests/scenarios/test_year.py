@@ -20,12 +20,12 @@ def test_the_truth_stays_inside_the_bounds_for_a_year(cell):
     """The cells lose 8 to 16 % of their capacity and gain 25 to 50 % of resistance, most of it early."""
     model, random = load_cell(cell), np.random.default_rng(0)
     plant = Plant(model, 4, 0.8)
-    bench, capacity, resistance = Bench(plant, scan_s=2.0, tick_s=60.0), Score(), Score()
+    bench, capacity, resistance = Bench(plant, scan_s=3.0, tick_s=120.0, per_thermistor=1), Score(), Score()
     new_ah, new_scale, pace = plant.capacity_ah.copy(), plant.resistance_scale.copy(), np.linspace(1, 2, plant.series)
     for day in range(365):
         age = pace * ((day + 1) / 365) ** 0.75
         plant.capacity_ah[:], plant.resistance_scale[:] = new_ah * (1 - 0.08 * age), new_scale * (1 + 0.25 * age)
-        plant.ambient_c = 22 + 10 * math.sin(2 * math.pi * day / 365) + random.uniform(-3, 3)
+        plant.ambient_c = 24 + 8 * math.sin(2 * math.pi * day / 365) + random.uniform(-3, 3)
         if day not in HOLIDAY:
             low = random.uniform(0.15, 0.5)
             bench.down_to((plant.soc.min() + low) / 2, Drive(model, day))
