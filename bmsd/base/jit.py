@@ -13,11 +13,14 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
 _CALLED_FROM_OTHER_PACKAGES = ("base", "cell")
+# Arithmetic may be reordered and fused, but NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}, "no_cfunc_wrapper": True}
 
 
 def _cache_root() -> Path:
@@ -50,7 +53,7 @@ def _compile(function: F, **options: Any) -> F:
     config: Any = numba.config
     before, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
     try:
-        return cast(F, numba.njit(cache=folder is not None, nogil=True, error_model="numpy", **options)(function))
+        return cast(F, numba.njit(cache=folder is not None, nogil=True, **_OPTIONS, **options)(function))
     finally:
         config.CACHE_DIR = before
 
@@ -65,4 +68,9 @@ def leaf(function: F) -> F:
 
     It is compiled without reference counting, which otherwise costs more than the arithmetic of a filter step.
     """
-    return _compile(function, _nrt=False)
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+def inner(function: F) -> F:
+    """A leaf that only other kernels call. With no way in from Python, it compiles in a fraction of the time."""
+    return cast(F, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))

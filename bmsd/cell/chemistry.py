@@ -20,7 +20,7 @@ class Chemistry(NamedTuple):
 
 
 CHEMISTRIES: dict[ChemistryName, Chemistry] = {
-    "lithium-ion": Chemistry(0.025, (0.3, 4.0, 40.0, 400.0), 0.001, 0.02, 1.0),
+    "lithium-ion": Chemistry(0.025, (0.3, 4.0, 40.0, 400.0), 0.001, 0.03, 1.0),
     "lfp": Chemistry(0.02, (0.3, 4.0, 40.0, 400.0), 0.005, 0.002, 1.0),
-    "lead-acid": Chemistry(0.05, (4.0, 40.0, 400.0, 4000.0), 0.001, 0.07, 0.1),
+    "lead-acid": Chemistry(0.05, (4.0, 40.0, 400.0, 4000.0), 0.001, 0.05, 0.1),
 }

@@ -132,6 +132,12 @@ def _ocv(file: ModelFile, soc: Floats) -> Floats:
     return ocv
 
 
+def _smooth_slope(ocv: Floats, soc: Floats) -> Floats:
+    """At each node the harmonic mean of the two sides, so that a knee lends no slope to the flat beside it."""
+    sides = np.pad(np.maximum(np.diff(ocv) / np.diff(soc), 1e-9), ((0, 0), (1, 1)), mode="edge")
+    return np.asarray(2 / (1 / sides[:, 1:] + 1 / sides[:, :-1]))
+
+
 def _extend_temperatures(values: Floats, fitted_c: Floats, branches: int) -> tuple[Floats, Floats]:
     ohms = resistance_columns(branches)
 
@@ -162,6 +168,7 @@ def tabulate(file: ModelFile) -> Tables:
     branches = len(_circuit(file)[1])
     values = np.zeros((count, len(soc), branch_column(branches, 0)))
     values[:, :, layout.OCV] = _ocv(file, soc)
+    values[:, :, layout.SMOOTH_SLOPE] = _smooth_slope(values[:, :, layout.OCV], soc)
     taus = [branch_column(k, layout.TIME_CONSTANT) for k in range(branches)]
     for key, column, table in entries:
         values[:, :, column] = sampled = _sample(key, table, file.soc, count, soc)

@@ -8,9 +8,10 @@ parameters along its total derivative. With them the pair equals one joint filte
 import math
 
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import leaf
+from bmsd.base.jit import inner
 from bmsd.cell import equations
 from bmsd.cell.layout import (
+    BRANCH,
     CHARGE_ERROR,
     CHARGE_OHM,
     CHARGE_SCALE,
@@ -19,8 +20,12 @@ from bmsd.cell.layout import (
     DISCHARGE_OHM,
     DISCHARGE_SCALE,
     HYSTERESIS,
+    HYSTERESIS_V,
+    LINEAR_OHM,
     LOAD_ERROR,
     OCV,
+    SATURATING_OHM,
+    SMOOTH_SLOPE,
     SOC,
     TIME_CONSTANT,
     VOLTAGE_ERROR,
@@ -50,15 +55,24 @@ from bmsd.estimate.tuning import Tuning
 
 # An estimate may pass empty or full by this much: a cell can be charged further than the one that was fitted.
 _OVERSHOOT = 0.1
+# Just after a step of the current, a voltage may be from before it. A branch this quick remembers the step.
+_SKEW_S = 1.0
 
 
-@leaf
+@inner
+def variance_at_rest(tuning: Tuning, row: Floats) -> float:
+    """Of the error that lasts: the model's, and the sensor's offset."""
+    model_v2 = (tuning.rest_gain * row[VOLTAGE_ERROR]) ** 2 + (tuning.hysteresis_share * row[HYSTERESIS_V]) ** 2
+    return float(model_v2 + tuning.offset_share**2 * tuning.voltage_variance)
+
+
+@inner
 def error_under_load(tuning: Tuning, row: Floats, charging: bool) -> float:
     """A standard deviation, as a share of the polarisation."""
     return math.sqrt(row[CHARGE_ERROR if charging else LOAD_ERROR] ** 2 + tuning.load_floor**2)
 
 
-@leaf
+@inner
 def linearise(
     tables: Tables, tuning: Tuning, factors: Factors, bank: Bank, c: int, scratch: Floats, soc: float, current_a: float
 ) -> tuple[float, float]:
@@ -74,8 +88,9 @@ def linearise(
     # The resistances' slopes over SOC are too rough to steer by: under load they would pass for news of SOC.
     sloped = slope[:DISCHARGE_OHM] if tuning.model_error else slope
     equations.voltage_derivatives(tables, row, sloped, weight, bank.factors[c], state, by_state, by_factor)
-    if tuning.model_error and abs(current_a) <= tables.rest_current_a:
-        # The sensor's noise would pass for a load that costs no voltage.
+    # At rest, the current sensor's noise would pass for a load that costs no voltage.
+    resting = abs(current_a) <= tables.rest_current_a
+    if tuning.model_error and resting:
         by_factor[DISCHARGE_SCALE] = by_factor[CHARGE_SCALE] = 0.0
     for a in range(len(factors.tracked)):
         scratch[DIRECT, a] = by_factor[factors.tracked[a]]
@@ -90,19 +105,24 @@ def linearise(
     if not tuning.model_error:
         return expected_v, 0.0
 
-    rest_v, slow_share = tuning.rest_gain * row[VOLTAGE_ERROR], error_under_load(tuning, row, slow_v > 0)
+    by_state[SOC] += row[SMOOTH_SLOPE] - slope[OCV]
+    at_rest, slow_share = variance_at_rest(tuning, row), error_under_load(tuning, row, slow_v > 0)
     fast_v *= error_under_load(tuning, row, fast_v > 0)
-    by_state[REST_ERROR] = math.sqrt(rest_v**2 + (tuning.slow_gain * slow_share * lasting_v) ** 2)
+    by_state[REST_ERROR] = math.sqrt(at_rest + (tuning.slow_gain * slow_share * lasting_v) ** 2)
     by_state[RELAXATION_ERROR] = 1.0
-    by_state[RESISTANCE_ERROR] = fast_v
+    by_state[RESISTANCE_ERROR] = 0.0 if resting else fast_v
     for error in (REST_ERROR, RELAXATION_ERROR, RESISTANCE_ERROR):
         expected_v += by_state[error] * state[error]
     under_load = fast_v**2 + (slow_share * slow_v) ** 2
-    bank.notes[c, STIR_VARIANCE] = tuning.relaxation_gain**2 * under_load + (tuning.relaxation_floor * rest_v) ** 2
-    return expected_v, tuning.brief_gain**2 * under_load
+    bank.notes[c, STIR_VARIANCE] = tuning.relaxation_gain**2 * under_load + tuning.relaxation_floor**2 * at_rest
+    skew_v = 0.0
+    if tables.branches > 0 and row[COLUMNS + TIME_CONSTANT] <= _SKEW_S:
+        quick_ohm = row[DISCHARGE_OHM] + row[COLUMNS + LINEAR_OHM] + row[COLUMNS + SATURATING_OHM]
+        skew_v = tuning.skew_gain * quick_ohm * (current_a - state[BRANCH])
+    return expected_v, tuning.brief_gain**2 * under_load + skew_v**2
 
 
-@leaf
+@inner
 def spread(bank: Bank, c: int, scratch: Floats) -> tuple[float, float]:
     """The variance of the expected output that comes from the state, and that from the factors.
 
@@ -131,7 +151,7 @@ def spread(bank: Bank, c: int, scratch: Floats) -> tuple[float, float]:
     return max(from_state, 0.0), max(from_factors, 0.0)
 
 
-@leaf
+@inner
 def correct(
     factors: Factors, bank: Bank, c: int, scratch: Floats, innovation: float, variance: float, from_factors: float
 ) -> None:

@@ -3,7 +3,7 @@
 import math
 
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import leaf
+from bmsd.base.jit import inner
 from bmsd.cell import equations
 from bmsd.cell.layout import DISCHARGE_OHM, OCV, SOC, Tables
 from bmsd.estimate.layout import BY_STATE, OTHER_ROW, OTHER_SLOPE, REST_ERROR, ROW, TEMPERATURE, WEIGHT, Bank
@@ -15,7 +15,7 @@ _POINTS, _POINT_STEP = 3, 0.7
 _REACH, _STEPS = 0.1, 20
 
 
-@leaf
+@inner
 def voltage_at(tables: Tables, scratch: Floats, soc: float, temperature_c: float, columns: int) -> float:
     """The model's voltage at another SOC, all else being equal. Up to the column DISCHARGE_OHM, it is that at rest."""
     row = scratch[OTHER_ROW, :columns]
@@ -23,7 +23,7 @@ def voltage_at(tables: Tables, scratch: Floats, soc: float, temperature_c: float
     return equations.total(scratch[WEIGHT], row, OCV)
 
 
-@leaf
+@inner
 def straighten(tables: Tables, tuning: Tuning, bank: Bank, c: int, scratch: Floats, sigma: float) -> float:
     """Where SOC is uncertain, put the best line through its range in place of the tangent.
 
@@ -45,12 +45,14 @@ def straighten(tables: Tables, tuning: Tuning, bank: Bank, c: int, scratch: Floa
     if not zz > 0:
         return 0.0
     slope, before_v = max(zv / zz, 0.0), scratch[BY_STATE, at_rest]
-    scratch[BY_STATE, SOC] = slope
-    scratch[BY_STATE, at_rest] = math.sqrt(before_v**2 + tuning.bend_gain**2 * max(vv - slope * zv, 0.0))
-    return float(v - slope * z + (scratch[BY_STATE, at_rest] - before_v) * bank.state[c, at_rest])
+    # It fades in, since the filter would take a step between the two for news.
+    share = min(sigma / tuning.narrow - 1.0, 1.0)
+    scratch[BY_STATE, SOC] += share * (slope - scratch[BY_STATE, SOC])
+    scratch[BY_STATE, at_rest] = math.sqrt(before_v**2 + share * tuning.bend_gain**2 * max(vv - slope * zv, 0.0))
+    return float(share * (v - slope * z) + (scratch[BY_STATE, at_rest] - before_v) * bank.state[c, at_rest])
 
 
-@leaf
+@inner
 def slope_to_knee(tables: Tables, bank: Bank, c: int, scratch: Floats, innovation: float) -> float:
     """The secant to a nearby SOC that would explain a surprising voltage, or 0.
 

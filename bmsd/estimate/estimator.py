@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from bmsd.base.arrays import Bools, Floats, Ints
 from bmsd.cell import CellModel
 from bmsd.cell.equations import new_factors
-from bmsd.cell.layout import BRANCH, TIME_CONSTANT
+from bmsd.cell.layout import BRANCH, CHARGE_SCALE, DISCHARGE_SCALE, TIME_CONSTANT
 from bmsd.cell.tabulate import branch_column
 from bmsd.estimate import key_on, layout, outlook, saved
 from bmsd.estimate.batch import run_batch
@@ -20,6 +20,8 @@ from bmsd.estimate.tuning import choose_factors, tune
 # Current samples kept for voltages that arrive late, and how long a voltage waits for the current of its moment.
 _CURRENTS_KEPT, _WAIT_S = 64, 60.0
 _UNMEASURED_C = 25.0
+# A cell with a high resistance has it both ways: the correlation of the two.
+_ALIKE = 0.95
 
 
 class Readings(NamedTuple):
@@ -104,11 +106,15 @@ class Estimator:
         untracked[:, tracked] = 0.0
         notes = np.zeros((cells, layout.NOTES))
         notes[:, layout.TEMPERATURE] = _UNMEASURED_C
+        prior = np.diag(limits[:, layout.PRIOR_VARIANCE])
+        if self.settings.model_error:
+            both = [DISCHARGE_SCALE, CHARGE_SCALE]
+            prior[both, both[::-1]] = _ALIKE * prior[DISCHARGE_SCALE, DISCHARGE_SCALE]
         return Bank(
             state=np.zeros((cells, states)),
             covariance=np.zeros((cells, states, states)),
             factors=new_factors(tables, cells),
-            factor_covariance=np.tile(np.diag(limits[tracked, layout.PRIOR_VARIANCE]), (cells, 1, 1)),
+            factor_covariance=np.tile(prior[np.ix_(tracked, tracked)], (cells, 1, 1)),
             sensitivity=np.zeros((cells, len(tracked), states)),
             untracked_variance=untracked,
             notes=notes,

@@ -31,6 +31,8 @@ from bmsd.estimate.tuning import MONTH_S, Tuning
 _UNKNOWN_OFF_S = 2 * MONTH_S
 # A cell goes on relaxing for this long after the model's slowest branch has settled.
 _SETTLING_S = HOUR_S
+# Hysteresis is kept, but over this long it becomes unsure.
+_HYSTERESIS_TIME_S = 6 * MONTH_S
 # While nobody measured it, the current is taken to be off by its last value and by this C-rate besides.
 _UNSEEN_C_RATE = 0.5
 
@@ -90,6 +92,8 @@ def rest(model: CellModel, tuning: Tuning, factors: Factors, bank: Bank, off_s: 
         variance[:, RELAXATION_ERROR] = bank.notes[:, STIR_VARIANCE] * unsettled
     variance[:, SOC] = np.minimum(loss_bound / SIGMAS, 0.4) ** 2
     if tuning.model_error:
+        room = np.maximum(1 - bank.covariance[:, HYSTERESIS, HYSTERESIS], 0)
+        variance[:, HYSTERESIS] = room * -np.expm1(-longest_s / _HYSTERESIS_TIME_S)
         # The error at rest changes as the cell settles, and with the weather.
         kept = 0.7 + 0.3 * np.exp(-longest_s / _SETTLING_S)
         for error in (REST_ERROR, RESISTANCE_ERROR):

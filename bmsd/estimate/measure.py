@@ -3,7 +3,7 @@
 import math
 
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import leaf
+from bmsd.base.jit import inner
 from bmsd.cell import equations
 from bmsd.cell.layout import DISCHARGE_OHM, DISCHARGE_SCALE, SOC, Tables
 from bmsd.estimate import sigma, trackers
@@ -45,24 +45,25 @@ _SEARCHES = 2
 _FULL = 0.99
 
 
-@leaf
+@inner
 def _doubt_soc(bank: Bank, c: int, scratch: Floats, dt_s: float) -> None:
     excess_v = (abs(bank.state[c, REST_ERROR]) - _IMPLAUSIBLE) * scratch[BY_STATE, bank.state.shape[1] + REST_ERROR]
     if excess_v > 0:
-        doubt = min(excess_v / max(scratch[BY_STATE, SOC], 1e-9), _MOST_DOUBT) ** 2
-        bank.covariance[c, SOC, SOC] += max(doubt - bank.covariance[c, SOC, SOC], 0.0) * min(
-            dt_s / _WIDENING_TIME_S, 1.0
-        )
+        doubt, share = min(excess_v / max(scratch[BY_STATE, SOC], 1e-9), _MOST_DOUBT) ** 2, dt_s / _WIDENING_TIME_S
+        bank.covariance[c, SOC, SOC] += max(doubt - bank.covariance[c, SOC, SOC], 0.0) * min(share, 1.0)
+        # Taken off the error, the excess shows in the next innovation again, and goes to SOC.
+        error = bank.state[c, REST_ERROR]
+        bank.state[c, REST_ERROR] -= (error - math.copysign(_IMPLAUSIBLE, error)) * min(share, 1.0)
 
 
-@leaf
+@inner
 def _spread_again(factors: Factors, bank: Bank, c: int, scratch: Floats) -> tuple[float, float]:
     for a in range(len(factors.tracked)):
         scratch[DIRECT, a] = scratch[BY_FACTOR, factors.tracked[a]]
     return spread(bank, c, scratch)
 
 
-@leaf
+@inner
 def _measure_crude_soc(
     tables: Tables,
     tuning: Tuning,
@@ -84,7 +85,7 @@ def _measure_crude_soc(
     correct(factors, bank, c, scratch, soc - bank.state[c, SOC], from_state + variance, from_factors)
 
 
-@leaf
+@inner
 def measure(
     tables: Tables,
     tuning: Tuning,
@@ -108,8 +109,7 @@ def measure(
     dt_s = _SENSOR_TIME_S if fresh or keyed_on else max(notes[SINCE_READING_S], 1e-3)
     notes[SINCE_READING_S] = 0.0
     around, soc_sigma = state[SOC], math.sqrt(soc_variance(bank, c))
-    guess = math.nan if notes[CONTRADICTED] else tuning.initial_soc
-    searching = careful and (fresh or begins_again(tuning, bank, c, soc_sigma, guess))
+    searching = careful and (fresh or begins_again(tuning, bank, c, soc_sigma))
 
     # As a rule this runs once. A search runs it again at the SOC that it found, since the noise depends on that.
     searches = 0

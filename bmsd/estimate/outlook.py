@@ -3,7 +3,7 @@
 import math
 
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import leaf
+from bmsd.base.jit import inner, leaf
 from bmsd.cell import equations
 from bmsd.cell.layout import (
     CHARGE_SCALE,
@@ -42,7 +42,7 @@ _RESOLUTION, _VOLTAGE_RESOLUTION = 2.0**-9, 2.0**-14
 _LARGEST_C_RATE, _MOST_GUESSES = 1000.0, 10
 
 
-@leaf
+@inner
 def _after(
     tables: Tables, bank: Bank, c: int, scratch: Floats, soc: float, current_a: float, horizon_s: float
 ) -> tuple[float, float]:
@@ -59,7 +59,7 @@ def _after(
     return equations.total(weight, row, OCV), equations.total(weight, row, DISCHARGE_OHM)
 
 
-@leaf
+@inner
 def _present(
     tables: Tables, tuning: Tuning, factors: Factors, bank: Bank, c: int, scratch: Floats, current_a: float
 ) -> tuple[float, float]:
@@ -71,7 +71,7 @@ def _present(
     return volts, min(max(excess, -0.5), 3.0)
 
 
-@leaf
+@inner
 def peak_current(
     tables: Tables,
     tuning: Tuning,
@@ -102,6 +102,7 @@ def peak_current(
     scale = DISCHARGE_SCALE if way > 0 else CHARGE_SCALE
     unknown = factor_variance(factors, bank, c, scale) / bank.factors[c, scale] ** 2
     margin = tuning.peak_sigmas * math.sqrt(load**2 + unknown)
+    steepness = tuning.peak_sigmas * tuning.slope_error
     room_v = way * (now_v - limit_v) - tuning.peak_sigmas * math.sqrt(tuning.voltage_variance) / 3.0
 
     low, high, near_v = 0.0, min(ceiling_a, _LARGEST_C_RATE * tables.capacity_ah), _VOLTAGE_RESOLUTION * limit_v
@@ -110,7 +111,11 @@ def peak_current(
     for step in range(1, 200):
         end_v, polarisation_v = _after(tables, bank, c, scratch, soc, way * amps, horizon_s)
         more_v = way * (start_polarisation_v - polarisation_v)
-        past_v = way * (start_v - end_v) + excess * more_v + margin * abs(more_v) - room_v
+        released_v = min(max(way * start_polarisation_v, 0.0), max(more_v, 0.0))
+        doubt_v = margin * math.sqrt((more_v - released_v) ** 2 + (tuning.released_share * released_v) ** 2)
+        # Near empty the curve falls away, and its slope is no better known than the SOC of that fall.
+        cliff_v = steepness * abs(way * (start_v - end_v) - more_v)
+        past_v = way * (start_v - end_v) + excess * more_v + doubt_v + cliff_v - room_v
         low, high = (amps, high) if past_v <= 0 else (low, amps)
         if -2.0 * near_v <= past_v <= 0 or high - low <= _RESOLUTION * max(high, 0.1 * tables.capacity_ah):
             break

@@ -3,7 +3,7 @@
 import math
 
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import leaf
+from bmsd.base.jit import inner
 from bmsd.cell import equations
 from bmsd.cell.layout import BRANCH, DEPLETION, HYSTERESIS, SOC, Tables
 from bmsd.estimate import sigma
@@ -35,7 +35,7 @@ _NEGLIGIBLE = 1e-18
 _FULL_SIGMA = 0.01
 
 
-@leaf
+@inner
 def soc_variance(bank: Bank, c: int) -> float:
     """The variance of SOC, with that which comes from the factors."""
     variance = bank.covariance[c, SOC, SOC]
@@ -45,7 +45,7 @@ def soc_variance(bank: Bank, c: int) -> float:
     return max(float(variance), 0.0)
 
 
-@leaf
+@inner
 def _propagate(bank: Bank, c: int, scratch: Floats, coupled: int) -> None:
     """P = A P A' and S = A S, where A is diagonal but for the column of SOC in the first `coupled` branches."""
     covariance, sensitivity, states = bank.covariance, bank.sensitivity, bank.state.shape[1]
@@ -66,7 +66,7 @@ def _propagate(bank: Bank, c: int, scratch: Floats, coupled: int) -> None:
             sensitivity[c, a, i] += scratch[STEP_BY_SOC, i] * sensitivity[c, a, SOC]
 
 
-@leaf
+@inner
 def _add_parameter_noise(factors: Factors, bank: Bank, c: int, scratch: Floats, dt_s: float) -> None:
     """Q = J Qp J' (Ahrens 2024), for parameters that are drawn anew each second."""
     for factor in range(len(factors.limits)):
@@ -76,7 +76,7 @@ def _add_parameter_noise(factors: Factors, bank: Bank, c: int, scratch: Floats, 
             bank.covariance[c, moved, moved] += scratch[STEP_BY_FACTOR, factor] ** 2 * variance / dt_s
 
 
-@leaf
+@inner
 def drift(factors: Factors, bank: Bank, c: int, travel: float, dt_s: float) -> None:
     """Cells age with use and time, so each factor is a random walk. It is never less known than at the start."""
     for a in range(len(factors.tracked)):
@@ -86,7 +86,7 @@ def drift(factors: Factors, bank: Bank, c: int, travel: float, dt_s: float) -> N
         bank.factor_covariance[c, a, a] += max(min(growth, room), 0.0)
 
 
-@leaf
+@inner
 def _gas(bank: Bank, c: int) -> None:
     """SOC stops at full, and the more charge is lost there, the surer it is that the cell is full."""
     kept = math.exp((1.0 - bank.state[c, SOC]) / (_FULL_SIGMA + math.sqrt(soc_variance(bank, c))))
@@ -98,7 +98,7 @@ def _gas(bank: Bank, c: int) -> None:
         bank.sensitivity[c, a, SOC] *= kept
 
 
-@leaf
+@inner
 def predict(
     tables: Tables,
     tuning: Tuning,

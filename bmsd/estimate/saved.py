@@ -68,6 +68,7 @@ def load(data: dict[str, Any], factors: Factors, blank: Bank) -> Bank:
         blank.factor_covariance[:], blank.sensitivity[:] = factor_covariance, saved.sensitivity
     else:
         blank.covariance[:] += np.einsum("cai,cab,cbj->cij", saved.sensitivity, factor_covariance, saved.sensitivity)
+        blank.factor_covariance[:] = 0.0
         np.einsum("cii->ci", blank.factor_covariance)[:] = variance[:, factors.tracked]
         if DRAIN not in factors.tracked:
             blank.factors[:, DRAIN] = 0.0

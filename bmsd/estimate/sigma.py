@@ -7,7 +7,7 @@ stays an EKF. `points` is scratch space of 3n + 1 rows: n for a square root, one
 import math
 
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import leaf
+from bmsd.base.jit import inner
 from bmsd.cell import equations
 from bmsd.cell.layout import BRANCH, OCV, SOC, Tables
 from bmsd.estimate.layout import (
@@ -25,7 +25,7 @@ from bmsd.estimate.layout import (
 )
 
 
-@leaf
+@inner
 def draw(bank: Bank, c: int, points: Floats) -> None:
     """Cholesky's square root, which skips the directions that have no variance, and the points from it."""
     n = bank.state.shape[1]
@@ -43,7 +43,7 @@ def draw(bank: Bank, c: int, points: Floats) -> None:
             points[n + 1 + 2 * j, i], points[n + 2 + 2 * j, i] = bank.state[c, i] + step, bank.state[c, i] - step
 
 
-@leaf
+@inner
 def move(tables: Tables, bank: Bank, c: int, scratch: Floats, points: Floats, current_a: float, dt_s: float) -> None:
     """After `draw` and the EKF's prediction: put the points' moments in place of the branch currents'.
 
@@ -68,7 +68,7 @@ def move(tables: Tables, bank: Bank, c: int, scratch: Floats, points: Floats, cu
             bank.covariance[c, i, j] = bank.covariance[c, j, i] = moment
 
 
-@leaf
+@inner
 def observe(
     tables: Tables, bank: Bank, c: int, scratch: Floats, points: Floats, current_a: float
 ) -> tuple[float, float]:

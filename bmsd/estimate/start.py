@@ -3,7 +3,7 @@
 import math
 
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import leaf
+from bmsd.base.jit import inner
 from bmsd.cell import equations
 from bmsd.cell.layout import (
     BRANCH,
@@ -14,9 +14,9 @@ from bmsd.cell.layout import (
     OCV,
     SOC,
     TIME_CONSTANT,
-    VOLTAGE_ERROR,
     Tables,
 )
+from bmsd.estimate.correct import variance_at_rest
 from bmsd.estimate.curve import voltage_at
 from bmsd.estimate.layout import (
     AGE_S,
@@ -41,23 +41,23 @@ _CANDIDATES = 400
 # The first voltages say more of the polarisation than of SOC. So the search is made again at these ages, each so many
 # times the last, while SOC is still wider than this standard deviation.
 _FIRST_AGE_S, _LAST_AGE_S, _LATER, _WIDE = 10.0, 700.0, 4.0, 0.03
+_WIDENED = 3.0
 
 
-@leaf
-def _forget_soc(tuning: Tuning, bank: Bank, c: int, soc: float) -> None:
-    """With the error at rest, from which it cannot be told apart. `soc` is a guess, or NaN."""
+@inner
+def _forget_soc(tuning: Tuning, bank: Bank, c: int, soc: float, variance: float) -> None:
+    """Put a guess in its place. The error at rest goes too, since the two cannot be told apart."""
     state, covariance = bank.state[c], bank.covariance[c]
     for forgotten in (SOC, REST_ERROR):
         for i in range(len(state)):
             covariance[forgotten, i] = covariance[i, forgotten] = 0.0
         for a in range(bank.sensitivity.shape[1]):
             bank.sensitivity[c, a, forgotten] = 0.0
-    state[SOC], state[REST_ERROR] = _UNKNOWN_SOC if math.isnan(soc) else soc, 0.0
-    covariance[SOC, SOC] = _UNKNOWN_VARIANCE if math.isnan(soc) else tuning.initial_soc_variance
+    state[SOC], covariance[SOC, SOC], state[REST_ERROR] = soc, variance, 0.0
     covariance[REST_ERROR, REST_ERROR] = 1.0 if tuning.model_error else 0.0
 
 
-@leaf
+@inner
 def begin(tables: Tables, tuning: Tuning, bank: Bank, c: int, current_a: float, soc: float) -> None:
     """Forget the state, and keep the factors. `soc` is a guess, or NaN."""
     state, covariance, notes = bank.state[c], bank.covariance[c], bank.notes[c]
@@ -67,7 +67,8 @@ def begin(tables: Tables, tuning: Tuning, bank: Bank, c: int, current_a: float, 
             covariance[i, j] = 0.0
         for a in range(bank.sensitivity.shape[1]):
             bank.sensitivity[c, a, i] = 0.0
-    _forget_soc(tuning, bank, c, soc)
+    soc, variance = (_UNKNOWN_SOC, _UNKNOWN_VARIANCE) if math.isnan(soc) else (soc, tuning.initial_soc_variance)
+    _forget_soc(tuning, bank, c, soc, variance)
     covariance[HYSTERESIS, HYSTERESIS] = 0.5
     # What flows now says little of the last minutes, so a slow branch is not taken to be past 1C.
     lasting_a = min(max(current_a, -tables.capacity_ah), tables.capacity_ah)
@@ -83,24 +84,24 @@ def begin(tables: Tables, tuning: Tuning, bank: Bank, c: int, current_a: float, 
     notes[WINDOW_SOC], notes[WINDOW_CHARGE] = -1.0, 0.0
 
 
-@leaf
-def begins_again(tuning: Tuning, bank: Bank, c: int, soc_sigma: float, soc: float) -> bool:
-    """Whether another search is due. If so SOC is forgotten, so that no voltage counts twice."""
+@inner
+def begins_again(tuning: Tuning, bank: Bank, c: int, soc_sigma: float) -> bool:
+    """Whether another search is due. If so SOC is all but forgotten, so that no voltage counts twice."""
     notes = bank.notes[c]
     if not notes[NEXT_SEARCH_S] <= notes[AGE_S] < _LAST_AGE_S:
         return False
     notes[NEXT_SEARCH_S] = _LATER * notes[AGE_S]
     if soc_sigma > _WIDE:
-        _forget_soc(tuning, bank, c, soc)
+        _forget_soc(tuning, bank, c, bank.state[c, SOC], min((_WIDENED * soc_sigma) ** 2, _UNKNOWN_VARIANCE))
     return soc_sigma > _WIDE
 
 
-@leaf
+@inner
 def _rested_variance(tuning: Tuning, row: Floats, hysteresis_variance: float) -> float:
-    return float((tuning.rest_gain * row[VOLTAGE_ERROR]) ** 2 + hysteresis_variance * row[HYSTERESIS_V] ** 2)
+    return float(variance_at_rest(tuning, row) + hysteresis_variance * row[HYSTERESIS_V] ** 2)
 
 
-@leaf
+@inner
 def search(
     tables: Tables, tuning: Tuning, bank: Bank, c: int, scratch: Floats, innovation: float, variance: float
 ) -> tuple[float, float]:
@@ -127,7 +128,7 @@ def search(
     return mean, max(math.sqrt(max(second / mass - mean**2, 0.0)), 1.0 / _CANDIDATES)
 
 
-@leaf
+@inner
 def settle_at(bank: Bank, c: int, soc: float) -> None:
     """Move the state to the most likely one that has this SOC."""
     pull = (soc - bank.state[c, SOC]) / max(bank.covariance[c, SOC, SOC], 1e-12)

@@ -3,7 +3,7 @@
 import math
 
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import leaf
+from bmsd.base.jit import inner, leaf
 from bmsd.cell import equations
 from bmsd.cell.layout import DEPLETION, DISCHARGE_SCALE, DRAIN, OCV, SOC, VOLTAGE_ERROR, Tables
 from bmsd.estimate.layout import (
@@ -36,7 +36,7 @@ from bmsd.estimate.tuning import Tuning
 _SOC_FLOOR, _CAPACITY_FLOOR, _RESISTANCE_FLOOR = 0.005, 0.005, 0.015
 
 
-@leaf
+@inner
 def factor_variance(factors: Factors, bank: Bank, c: int, factor: int) -> float:
     for a in range(len(factors.tracked)):
         if factors.tracked[a] == factor:
@@ -44,13 +44,13 @@ def factor_variance(factors: Factors, bank: Bank, c: int, factor: int) -> float:
     return float(bank.untracked_variance[c, factor])
 
 
-@leaf
+@inner
 def soc_sigma(tuning: Tuning, bank: Bank, c: int, error_v: float, slope_v: float) -> float:
     floor = min(tuning.soc_floor * error_v / max(slope_v, 1e-9), _SOC_FLOOR) if tuning.model_error else 0.0
     return math.sqrt(soc_variance(bank, c) + floor**2)
 
 
-@leaf
+@inner
 def summarise(
     tables: Tables, tuning: Tuning, factors: Factors, bank: Bank, c: int, scratch: Floats, out: Floats
 ) -> None:

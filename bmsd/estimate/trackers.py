@@ -1,7 +1,7 @@
 """The lighter options of Plett 2004, part 3, section 4: the SOC pseudo-measurement and two scalar trackers."""
 
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import leaf
+from bmsd.base.jit import inner
 from bmsd.cell import equations
 from bmsd.cell.layout import CHARGE_SCALE, DEPLETION, DISCHARGE_OHM, DISCHARGE_SCALE, OCV, SOC, VOLTAGE_ERROR, Tables
 from bmsd.estimate.layout import (
@@ -26,7 +26,7 @@ CRUDE_ERROR_TIME_S = 600.0
 _WINDOW = 0.3
 
 
-@leaf
+@inner
 def crude_soc(
     tables: Tables, bank: Bank, c: int, scratch: Floats, voltage_v: float, drop_v: float
 ) -> tuple[float, float]:
@@ -43,7 +43,7 @@ def crude_soc(
     return 0.5 * (low + high), ((3.0 * row[VOLTAGE_ERROR]) ** 2 + drop_v**2 + 1e-6) / flattest**2
 
 
-@leaf
+@inner
 def _scalar_update(
     factors: Factors, bank: Bank, c: int, factor: int, slope: float, innovation: float, noise: float, travel: float
 ) -> None:
@@ -54,7 +54,7 @@ def _scalar_update(
     bank.untracked_variance[c, factor] = variance * (1.0 - gain * slope)
 
 
-@leaf
+@inner
 def track_simply(
     tables: Tables,
     factors: Factors,

@@ -34,8 +34,12 @@ class Tuning(NamedTuple):
     nominal_resistance_ohm: float
     start_sigma_c: float
 
-    rest_gain: float = 0.8
+    rest_gain: float = 0.7
     """The share of the model file's error at rest that lasts over a stretch of SOC."""
+    offset_share: float = 0.5
+    """A voltage sensor's offset, over its noise."""
+    hysteresis_share: float = 0.25
+    """One state follows real hysteresis only to within this share."""
     slow_gain: float = 0.7
     """The share of the error under load that, in the slowest branches, lasts as long."""
     rest_span: float = 0.5
@@ -43,7 +47,7 @@ class Tuning(NamedTuple):
     rest_time_s: float = 2 * DAY_S
     load_floor: float = 0.05
     """A model is worse under a new load than under those that it was fitted to. This adds to its error."""
-    relaxation_gain: float = 2.0
+    relaxation_gain: float = 1.8
     relaxation_floor: float = 0.3
     """Of the error at rest: a rested voltage still wanders with temperature and time."""
     relaxation_time_s: float = 120.0
@@ -51,10 +55,12 @@ class Tuning(NamedTuple):
     brief_gain: float = 1.2
     brief_time_s: float = 10.0
     """The rest of the error under load lasts this long, and counts as noise."""
+    skew_gain: float = 2.0
+    """Voltage and current are never sampled at quite the same moment, which shows just after a step."""
     fast_s: float = 10.0
     """A branch that is quicker than this shows itself at each change of current, so its error can be told from SOC."""
     hysteresis_variance_per_capacity: float = 1.0
-    soc_variance_per_capacity: float = 0.003**2
+    soc_variance_per_capacity: float = 0.002**2
     """Counting is never exact: efficiency and the sensor's gain change with current and temperature."""
     start_share: float = 0.8
     start_spread: float = 0.35
@@ -67,7 +73,11 @@ class Tuning(NamedTuple):
     """A voltage that is further than this from the expected one may be that of a knee."""
     soc_floor: float = 0.5
     """The share of the error at rest that returns in every cycle, which no filter can average away."""
-    peak_sigmas: float = 1.5
+    released_share: float = 0.3
+    """Polarisation that a reversal lets go has been watched building up, so it is surer than that still to come."""
+    slope_error: float = 0.3
+    """Of the OCV's slope, as a share."""
+    peak_sigmas: float = 1.4
     """The margin of a peak current. One-sided, and several margins add up, so it is less than a bound's three."""
 
 

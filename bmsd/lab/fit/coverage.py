@@ -73,7 +73,8 @@ def warnings(problem: Problem, solution: Solution, coverage: Coverage) -> list[s
         )
     if (unseen := coverage.charging < 0.5).any():
         found.append(
-            f"the logs hold little or no charging at {_listed(nodes_c[unseen])}: the charge resistance there is a cautious one."
+            f"the logs hold little or no charging at {_listed(nodes_c[unseen])}:"
+            " the charge resistance there is a cautious one."
         )
     if problem.form.general and (unseen := coverage.slow < 0.5).any():
         found.append(

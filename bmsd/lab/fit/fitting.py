@@ -102,7 +102,7 @@ def anchor_runs(runs: Sequence[Run], chemistry: ChemistryName, options: FitOptio
 
 
 def fit_cell(logs: Sequence[Log], options: FitOptions | None = None, tell: Callable[[str], None] | None = None) -> Fit:
-    """One model from all the logs of a cell. `tell` hears of each step. Raises InputError for logs that cannot serve."""
+    """One model from all the logs of a cell. `tell` hears of each step. Raises InputError for unfit logs."""
     options, tell, expected = options or FitOptions(), tell or (lambda _: None), Expected()
     if options.model not in FORMS:
         raise InputError(f"there is no model {options.model!r}. Choose one of {', '.join(FORMS)}.")

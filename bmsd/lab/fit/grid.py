@@ -18,7 +18,7 @@ from bmsd.lab.fit.forms import Form
 from bmsd.lab.fit.samples import Samples
 
 # Closer at the ends, where all curves bend. Each grid holds the nodes of the coarser one.
-_SOC = np.array([0, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1])
+_SOC = np.array([0, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.985, 1])
 _OCV_SOC = np.unique(np.round(np.r_[np.linspace(0, 1, 41), 0.005, 0.01, 0.015, 0.035, 0.965, 0.985, 0.99, 0.995], 3))
 # Logs nearer than the first share a node, and nodes further apart than the second get one between them.
 _NEAREST_C, _FURTHEST_C, _MOST_TEMPERATURES = 7.0, 16.0, 9

@@ -15,6 +15,7 @@ from bmsd.lab.fit.runs import Run
 
 # A cell whose logs have no step of current is taken to lose this share of its voltage at 1C.
 _TYPICAL_DROP = 0.03
+_COLD_KNEE_SOC = 0.5
 
 
 class Expected(NamedTuple):
@@ -39,7 +40,7 @@ class Expected(NamedTuple):
     over_direction: float = 0.1
     hysteresis: float = 0.001
     ocv_over_temperature: float = 0.001
-    ocv_bend: float = 4.0
+    ocv_bend: float = 3.0
     """The change of the OCV's slope from empty to full, as a random walk, over that slope."""
 
 
@@ -120,11 +121,12 @@ class Priors(NamedTuple):
         along_temperature = [(nodes[1:], per_unit[1:]), (nodes[:-1], -per_unit[:-1])]
         sigma = level * self.expected.over_temperature * np.sqrt(steps_c / 10)
         equations.expect(along_temperature, 0.0, sigma * np.maximum(size_of_node[1:], size_of_node[:-1]))
-        # The curve over SOC keeps its shape from one temperature to the next.
+        # The curve over SOC keeps its shape over temperature, but in the cold it rises sooner towards empty.
         twist = [(each[:, 1:], factor[:, 1:]) for each, factor in along_temperature]
         twist += [(each[:, :-1], -factor[:, 1:]) for each, factor in along_temperature]
         largest = np.maximum.reduce([size[1:, 1:], size[1:, :-1], size[:-1, 1:], size[:-1, :-1]])
-        equations.expect(twist, 0.0, walk * self.expected.twist * np.sqrt(steps_c / 10) * step * largest)
+        sigma = walk * self.expected.twist * np.sqrt(steps_c / 10) * step
+        equations.expect(twist, 0.0, sigma * (1 + (_COLD_KNEE_SOC / (middle + 0.1)) ** 2) * largest)
 
     def _expect_voltages(self, equations: _Equations, x: Floats | None) -> None:
         grid, expected = self.grid, self.expected

@@ -13,10 +13,17 @@ from bmsd.lab.fit.problem import Problem, Shape, Solution
 from bmsd.lab.fit.pulses import Pulse, identify_pulses
 
 _RATES = (10.0, 30.0, 100.0)
+<<<<<<< /work/main/bmsd/lab/fit/search.py
 _KNEE_C_RATES = (0.003, 0.03, 0.1, 0.3, 1.0)
+_RATE_RANGE, _TREND_RANGE = (3.0, 1000.0), (-1.0, 1.0)
+=======
+_KNEE_C_RATES = (0.03, 0.1, 0.3, 1.0)
 _RATE_RANGE, _TREND_RANGE = (3.0, 1000.0), (-2.0, 2.0)
+>>>>>>> w/bmsd/lab/fit/search.py
 # A branch that is more than a few times as slow as the chemistry's slowest stands in for the OCV, and spoils it.
 _QUICKEST_S, _PAST_THE_SLOWEST = 0.1, 2.5
+# A Thevenin model has no hysteresis, and a slow branch would stand in for that too.
+_THEVENIN_REACH = 0.5
 # Signed branches with like time constants fit by cancelling each other, with weights that mean nothing.
 _LEAST_RATIO = 3.0
 # A rest shows the slow branch. A second one starts this many times as quick.
@@ -34,7 +41,7 @@ def _first_shape(problem: Problem) -> Shape:
     form, taus_s = problem.form, CHEMISTRIES[problem.chemistry].time_constants_s
     if not form.general:
         taus_s = tuple(np.geomspace(taus_s[0], taus_s[-1], form.branches + 2)[1:-1] * 2)
-    return Shape(taus_s, _RATES[1], _KNEE_C_RATES[2])
+    return Shape(taus_s, _RATES[1], CHEMISTRIES[problem.chemistry].pace * _KNEE_C_RATES[2])
 
 
 def _best_of(problem: Problem, best: Solution, shapes: list[Shape]) -> Solution:
@@ -69,7 +76,8 @@ def _refined(problem: Problem, start: Solution, trend: bool = False) -> Solution
     """Descend over the logarithms of the time constants and the hysteresis rate, and over the trend if asked."""
     count, hysteresis, first = problem.form.branches, problem.form.hysteresis, start.shape
     logs = np.log([*first.time_constants_s, *[first.hysteresis_rate] * hysteresis])
-    range_s = _QUICKEST_S, _PAST_THE_SLOWEST * CHEMISTRIES[problem.chemistry].time_constants_s[-1]
+    reach = _PAST_THE_SLOWEST if problem.form.zero_gain else _THEVENIN_REACH
+    range_s = _QUICKEST_S, reach * CHEMISTRIES[problem.chemistry].time_constants_s[-1]
     bounds = [np.log(range_s)] * count + [np.log(_RATE_RANGE)] * hysteresis + [_TREND_RANGE] * 2 * trend
 
     def shape(values: Floats) -> Shape:
@@ -113,7 +121,8 @@ def search(problem: Problem, tell: Callable[[str], None]) -> tuple[Solution, Noi
         problem.reweigh(problem.solve(shape))
     if form.general:
         tell("finding how resistance falls with current")
-        best = _best_of(problem, problem.solve(shape), [shape._replace(knee_c_rate=each) for each in _KNEE_C_RATES])
+        knees = [CHEMISTRIES[problem.chemistry].pace * each for each in _KNEE_C_RATES]
+        best = _best_of(problem, problem.solve(shape), [shape._replace(knee_c_rate=each) for each in knees])
         tell("finding the hysteresis")
         best = _best_of(problem, best, [best.shape._replace(hysteresis_rate=each) for each in _RATES])
     elif form.from_pulses:
