@@ -13,13 +13,8 @@ from bmsd.lab.fit.problem import Problem, Shape, Solution
 from bmsd.lab.fit.pulses import Pulse, identify_pulses
 
 _RATES = (10.0, 30.0, 100.0)
-<<<<<<< /work/main/bmsd/lab/fit/search.py
-_KNEE_C_RATES = (0.003, 0.03, 0.1, 0.3, 1.0)
-_RATE_RANGE, _TREND_RANGE = (3.0, 1000.0), (-1.0, 1.0)
-=======
 _KNEE_C_RATES = (0.03, 0.1, 0.3, 1.0)
-_RATE_RANGE, _TREND_RANGE = (3.0, 1000.0), (-2.0, 2.0)
->>>>>>> w/bmsd/lab/fit/search.py
+_RATE_RANGE, _TREND_RANGE = (3.0, 1000.0), (-1.0, 1.0)
 # A branch that is more than a few times as slow as the chemistry's slowest stands in for the OCV, and spoils it.
 _QUICKEST_S, _PAST_THE_SLOWEST = 0.1, 2.5
 # A Thevenin model has no hysteresis, and a slow branch would stand in for that too.
