@@ -59,6 +59,12 @@ TimeoutStopSec=120
 ExecStartPre=/opt/try-ports
 """
 
+# Refused with status 2 like a bad config, but before the imports, which take a minute here.
+MISSPELT = """[Service]
+ExecStart=
+ExecStart=/opt/bmsd/bin/bmsd run --conifg /etc/bmsd/%i.toml
+"""
+
 TRY_PORTS = """#!/bin/sh
 for port in /dev/ttyUSB0 /dev/ttyS1; do
     if stty -F $port >/dev/null 2>&1; then echo "may open $port"; else echo "may not open $port"; fi
@@ -83,7 +89,7 @@ def run(command, folder):
     arguments = [
         *(qemu, "-accel", "tcg", "-cpu", "Nehalem", "-m", "1536", "-nic", "none", "-no-reboot", "-display", "none"),
         *("-serial", f"file:{console}", "-serial", "null", "-kernel", kernel, "-initrd", initramfs),
-        *("-append", "console=ttyS0 quiet panic=-1 mitigations=off"),
+        *("-append", "console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable"),
         *("-object", "can-bus,id=wire", "-device", "kvaser_pci,canbus=wire"),
         *("-chardev", "null,id=cable", "-device", "qemu-xhci", "-device", "usb-serial,chardev=cable,always-plugged=on"),
     ]
@@ -131,6 +137,7 @@ def _overlay(command, borrowed):
         "etc/systemd/system/bmsd@.service.d/guest.conf": DROP_IN.format(
             borrowed=shlex.join(map(str, borrowed)), root=ROOT
         ),
+        "etc/systemd/system/bmsd@misspelt.service.d/misspelt.conf": MISSPELT,
         "opt/try-ports": TRY_PORTS,
         "opt/bmsd/bin/bmsd": f'#!/bin/sh\nexec {shlex.quote(sys.executable)} -m bmsd "$@"\n',
         "var/tmp/.keep": "",

@@ -30,6 +30,7 @@ UNMAPPED_FRAME = "212#000000000000"
 
 
 def run(*command):
+    print("+", *command, file=sys.stderr, flush=True)
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
@@ -101,10 +102,12 @@ def exercise(capture, seen):
     seen["absent"] = await_bus(False)
     seen["appeared"] = add_bus()
 
-    run("canplayer", "-I", capture, f"{BUS}=can0")
+    # The logger heard the current on a second channel.
+    run("canplayer", "-I", capture, f"{BUS}=can0", f"{BUS}=can1")
     run("cansend", BUS, UNMAPPED_FRAME)
     # Frames are read in order, so once this one is counted, so is all of the capture.
     send(ERROR_FRAME, "error_frames")
+    print(counters(), api("pack")["reason"], file=sys.stderr, flush=True)
     until(lambda: get("/readyz")[0] == 200)
     seen["played"] = look()
     seen["kernel_matches"] = kernel_matches()
@@ -146,6 +149,8 @@ def under_systemd(folder, seen):
     # Where systemd keeps a dynamic user's CacheDirectory. It hands the files over by itself.
     shutil.copytree(folder / "cache", "/var/cache/private/bmsd/bolt")
     Path("/var/cache/private").chmod(0o700)
+    # Room for the whole capture, however long the emulated daemon is kept waiting.
+    Path("/proc/sys/net/core/rmem_max").write_text(str(2**22))
     # What udev would do. The drop-in of the guest has the service open both.
     for port in (Path("/dev/ttyUSB0"), Path("/dev/ttyS1")):
         until(port.exists)

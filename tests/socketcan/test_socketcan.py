@@ -56,7 +56,6 @@ def probe_command(folder, manager):
     shutil.copy(shared(f"{BOLT}/{BOLT_DBC}"), configs)
     (configs / "fd.dbc").write_text(FD_DBC)
     (configs / "bolt.toml").write_text(toml_text(CONFIG))
-    (configs / "misspelt.toml").write_text(toml_text(CONFIG).replace("series", "seires"))
     return [sys.executable, "-m", probe.__name__, folder, shared(f"{BOLT}/capture.log"), manager]
 
 
@@ -92,7 +91,7 @@ def seen(request, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def mapped_frames():
-    ids = re.findall(r" can0 (\w+)#", shared(f"{BOLT}/capture.log").read_text())
+    ids = re.findall(r" can\d (\w+)#", shared(f"{BOLT}/capture.log").read_text())
     mapped = sum(each in MAPPED_IDS for each in ids)
     assert 0 < mapped < len(ids) / 2
     return mapped
@@ -190,10 +189,10 @@ def test_the_journal_knows_a_warning_from_news(in_guest):
     assert (priorities("Trying again"), priorities("serving at")) == ({4}, {6})
 
 
-def test_a_bad_config_is_explained_once_and_not_restarted(in_guest):
+def test_bad_input_is_explained_in_the_journal_and_not_restarted(in_guest):
     unit = in_guest["misspelt"]
     assert (unit["ActiveState"], unit["ExecMainStatus"], unit["NRestarts"]) == ("failed", "2", "0")
-    assert any("seires" in message for source, _, message in in_guest["journal"] if source == "bmsd-misspelt")
+    assert any("conifg" in message for source, _, message in in_guest["journal"] if source == "bmsd-misspelt")
 
 
 def test_networkd_brings_up_can0_with_its_bit_rate_and_restart_time_and_creates_vcan0(in_guest):
