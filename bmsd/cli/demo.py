@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from bmsd.sim import Boards, Simulator
 
 MODULES, SERIES, PARALLEL = 8, 12, 6
-WEAK_CELL, WEAK_CAPACITY, WEAK_RESISTANCE = 29, 0.9, 1.25
+WEAK_CELL, WEAK_CAPACITY, WEAK_RESISTANCE = 29, 0.93, 1.25
 FASTEST = 1000.0
 SCANS_PER_S = 30
 """In real time, at most: an accelerated pack reports less often by its own clock, to spare the processor."""
+SLOWEST_SCAN_S = 2.0
+"""Any slower, and the cells of one scan would be read under quite different loads."""
 SUMMARY_S, LINES_PER_HEADING = 2.0, 25
 HEADING = "    time  status    current  voltage   SOC estimate   true  weakest  10 s out/in  bleeding  faults"
 # Variables that are meant for a real daemon must not point the demo at its bus or its store.
@@ -69,16 +71,24 @@ def _run(config: "Config", simulator: "Simulator", boards: "Boards", speed: floa
     import asyncio
     import itertools
     import threading
+    import time
 
     from bmsd.daemon import Clock, Running, run
-    from bmsd.sim.live import connected, stream
+    from bmsd.sim.live import PackClock, connected, stream
     from bmsd.sim.record import keep_charge
 
-    clock, stop = Clock(speed), threading.Event()
+    pack_clock, stop = PackClock(speed), threading.Event()
+
+    class DemoClock(Clock):
+        def now_s(self) -> float:
+            return pack_clock.time_s
+
+        def unix_s(self) -> float:
+            return time.time() + pack_clock.time_s * (1 - 1 / speed)
 
     def drive() -> None:
         with connected(config.can) as bus, keep_charge(simulator.plant, cells_file) as each_block:
-            stream(simulator, boards, [bus], stop, clock=clock.now_s, speed=speed, each_block=each_block)
+            stream(simulator, boards, [bus], stop, each_block, clock=pack_clock)
 
     async def beside(running: Running) -> None:
         print(
@@ -96,7 +106,7 @@ def _run(config: "Config", simulator: "Simulator", boards: "Boards", speed: floa
             stop.set()
             await driving
 
-    run(config, clock=clock, beside=beside)
+    run(config, clock=DemoClock(speed), beside=beside)
 
 
 def command(
@@ -128,7 +138,7 @@ def command(
         plant.capacity_ah[WEAK_CELL - 1] = WEAK_CAPACITY * plant.model.capacity_ah
         plant.resistance_scale[WEAK_CELL - 1] = WEAK_RESISTANCE
         plant.soc[WEAK_CELL - 1] = plant.soc.min() - 0.03
-        scan_s = max(0.1, speed / SCANS_PER_S)
+        scan_s = min(max(0.1, speed / SCANS_PER_S), SLOWEST_SCAN_S)
         load = Routine(plant.model)
         simulator, boards = assemble(config, plant, load, inject or (), scan_s=scan_s, obey=True, speed=speed)
         print(f"Simulating {MODULES} x {SERIES}s{PARALLEL}p on a drive. Cell {WEAK_CELL} is the weak one.", flush=True)

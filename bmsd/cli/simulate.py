@@ -79,7 +79,7 @@ def _send(
         where = f"{config.can.interface} {config.can.channel}"
         print(f"Sending {config.pack.series} cells to {where}.{obeys} Ctrl-C stops.", file=sys.stderr)
         try:
-            stream(simulator, boards, buses, stop, duration_s=duration_s, each_block=each_block)
+            stream(simulator, boards, buses, stop, each_block, duration_s)
         except (can.CanError, OSError) as error:
             print(f"error: cannot send to {where}: {error}. Is it up, with another node on it?", file=sys.stderr)
             raise typer.Exit(1) from error

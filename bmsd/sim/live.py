@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
 import can
 
@@ -54,36 +55,46 @@ def connected(settings: BusSettings) -> Iterator[can.BusABC]:
             bus.shutdown()
 
 
+@dataclass(slots=True)
+class PackClock:
+    """The pack's own time, for a daemon in the same process. A busy machine slows it, so no data goes stale."""
+
+    speed: float = 1.0
+    time_s: float = 0.0
+
+
 def stream(
     simulator: Simulator,
     boards: Boards,
     buses: Sequence[can.BusABC],
     stop: threading.Event,
-    *,
+    each_block: Callable[[], None],
     duration_s: float = math.inf,
-    clock: Callable[[], float] = time.time,
-    speed: float = 1.0,
-    each_block: Callable[[], None] = lambda: None,
+    clock: PackClock | None = None,
 ) -> None:
-    """Run until `stop` is set. Frames are stamped from `clock`, which runs `speed` times as fast as real time."""
-    started_s = time.monotonic() - simulator.time_s / speed
+    """Run until `stop` is set. With `clock`, move it on and stamp the frames from it; else keep to real time."""
+    own = clock or PackClock()
+    started_s = time.monotonic()
 
     def ahead_s(time_s: float) -> float:
-        return time_s / speed - (time.monotonic() - started_s)
+        return time_s / own.speed - (time.monotonic() - started_s)
 
     while simulator.time_s < duration_s and not stop.is_set():
         for bus in buses:
             while (heard := bus.recv(0)) is not None:
                 if simulator.commands is not None and bus is buses[0]:
                     simulator.commands.hear(heard, simulator.time_s)
-        if (late_s := -ahead_s(simulator.time_s)) > _GIVES_UP_CATCHING_UP_S:
-            simulator.park(late_s * speed)
-        # Taken anew for each block, as the machine may have been suspended or its clock set.
-        origin_s = clock() - (time.monotonic() - started_s) * speed
-        for frame in boards.frames(simulator.advance(_BLOCK_S * speed), origin_s):
-            if (wait_s := ahead_s(frame.timestamp - origin_s)) > 0 and stop.wait(max(wait_s, _SHORTEST_WAIT_S)):
+        late_s = -ahead_s(simulator.time_s)
+        if clock and late_s > _BLOCK_S:
+            started_s += late_s
+        elif late_s > _GIVES_UP_CATCHING_UP_S:
+            simulator.park(late_s)
+        for frame in boards.frames(simulator.advance(_BLOCK_S * own.speed)):
+            if (wait_s := ahead_s(frame.timestamp)) > 0 and stop.wait(max(wait_s, _SHORTEST_WAIT_S)):
                 return
+            own.time_s, frame.timestamp = frame.timestamp, frame.timestamp if clock else time.time()
             bus, frame.channel = buses[int(frame.channel or 0)], None  # type: ignore[arg-type]
             bus.send(frame, _SEND_TIMEOUT_S)
         stop.wait(max(ahead_s(simulator.time_s), 0.0))
+        own.time_s = simulator.time_s
         each_block()
