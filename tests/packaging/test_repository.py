@@ -85,7 +85,8 @@ def broken_links(files):
 
 
 def test_every_relative_link_in_the_docs_resolves():
-    assert list(broken_links(committed())) == []
+    broken = list(broken_links(committed()))
+    assert not broken, "\n".join(broken)
 
 
 def test_a_link_to_a_missing_file_or_heading_is_seen(tmp_path):
@@ -97,7 +98,7 @@ def test_a_link_to_a_missing_file_or_heading_is_seen(tmp_path):
 def test_the_readme_leads_to_every_page_of_the_docs():
     linked = {link.partition("#")[0] for link in links(committed()[ROOT / "README.md"])}
     pages = {f"docs/{path.name}" for path in committed() if path.match("docs/*.md")}
-    assert pages - linked == set()
+    assert pages <= linked, ", ".join(sorted(pages - linked))
 
 
 def test_the_constraints_pin_every_dependency_by_name_and_version_alone():
