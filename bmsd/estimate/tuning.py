@@ -69,7 +69,7 @@ class Tuning(NamedTuple):
     """Up to this standard deviation of SOC, the OCV is as good as straight."""
     bend_gain: float = 1.8
     """What a straight line misses of the OCV is not normally distributed, so it counts for more."""
-    knee_sigmas: float = 3.0
+    knee_sigmas: float = 2.0
     """A voltage that is further than this from the expected one may be that of a knee."""
     soc_floor: float = 0.5
     """The share of the error at rest that returns in every cycle, which no filter can average away."""

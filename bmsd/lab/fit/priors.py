@@ -126,7 +126,7 @@ class Priors(NamedTuple):
         twist += [(each[:, :-1], -factor[:, 1:]) for each, factor in along_temperature]
         largest = np.maximum.reduce([size[1:, 1:], size[1:, :-1], size[:-1, 1:], size[:-1, :-1]])
         sigma = walk * self.expected.twist * np.sqrt(steps_c / 10) * step
-        equations.expect(twist, 0.0, sigma * (1 + (_COLD_KNEE_SOC / (middle + 0.1)) ** 2) * largest)
+        equations.expect(twist, 0.0, sigma * (1 + (_COLD_KNEE_SOC / (middle + 0.1)) ** 4) * largest)
 
     def _expect_voltages(self, equations: _Equations, x: Floats | None) -> None:
         grid, expected = self.grid, self.expected
