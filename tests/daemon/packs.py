@@ -32,16 +32,23 @@ NEARLY_FULL_SOC, MONTH_LATER_SOC = 0.975, 0.8775
 
 
 class SlopedPack:
-    """A source of frames from four sloped cells, under a load that changes every second."""
+    """A source of frames from four sloped cells, at rest until `drive`."""
 
-    def __init__(self, soc=0.8, loads_a=(2.0, 6.0)):
-        self.soc, self.loads_a = soc, loads_a
+    def __init__(self, soc=0.8):
+        self.soc, self.loads_a = soc, (0.0,)
         self._elapsed_s, self._current_a = None, 0.0
 
     def __call__(self, elapsed_s):
         self.soc -= self._current_a * (elapsed_s - (self._elapsed_s or elapsed_s)) / 3600 / CAPACITY_AH
         self._elapsed_s, self._current_a = elapsed_s, self.loads_a[int(elapsed_s) % len(self.loads_a)]
         return board_frames([3.2 + self.soc - RESISTANCE_OHM * self._current_a] * 4, self._current_a)
+
+    def drive(self, daemon, loads_a=(2.0, 6.0)):
+        """Take a load that changes every second. Only once the daemon has started at rest, and so has narrow bounds."""
+        daemon.wait_ready()
+        wait_ticks(daemon)
+        self.loads_a = loads_a
+        wait_ticks(daemon, 20)
 
     def is_inside_the_bounds_of(self, cells):
         return all(abs(cell["soc"] - self.soc) <= cell["soc_bound"] for cell in cells)

@@ -53,7 +53,7 @@ def test_a_bus_that_falls_asleep_is_a_key_off_and_its_waking_is_saved_too(start,
 def test_after_a_power_cut_under_load_the_truth_is_inside_the_bounds(start, adapter):
     adapter.source = pack = SlopedPack()
     daemon = start(store={"checkpoint_s": 0.5})
-    daemon.wait_ready()
+    pack.drive(daemon)
     wait_save(daemon)
     daemon.kill()
     assert not stored_checkpoint(daemon)["clean"]

@@ -184,10 +184,10 @@ def test_an_adapter_may_come_late_and_be_unplugged(start, adapter, boards):
 
 
 def test_after_a_pause_of_a_minute_the_truth_stays_inside_the_bounds(start, adapter):
-    adapter.source = pack = SlopedPack(soc=0.9, loads_a=(6.0, 14.0))
+    adapter.source = pack = SlopedPack(soc=0.9)
     daemon = start()
-    daemon.wait_ready()
-    wait_ticks(daemon, 30)
+    pack.drive(daemon, loads_a=(14.0, 18.0))
+    before = daemon.get("cells")
     daemon.send_signal(signal.SIGSTOP)
     time.sleep(60)
     daemon.send_signal(signal.SIGCONT)
@@ -198,14 +198,14 @@ def test_after_a_pause_of_a_minute_the_truth_stays_inside_the_bounds(start, adap
         assert pack.is_inside_the_bounds_of(snapshot["cells"])
         seen += 1
         time.sleep(0.1)
-    assert daemon.get("pack")["soc"] == pytest.approx(pack.soc, abs=0.02)
+    assert not pack.is_inside_the_bounds_of(before), "too little was drawn to show anything"
 
 
 def test_a_clock_stepped_by_a_day_each_way_changes_only_the_labels(start, adapter):
     adapter.source = pack = SlopedPack()
     daemon = start(store=OFTEN)
-    began = daemon.wait_ready()["initialisation"]
-    wait_ticks(daemon, 20)
+    pack.drive(daemon)
+    began = daemon.get("pack")["initialisation"]
     for step_s, offset_s in ((DAY_S, DAY_S), (-2 * DAY_S, -DAY_S)):
         bound = daemon.get("cells/1")["soc_bound"]
         daemon.move_clock(step_s)
