@@ -126,6 +126,10 @@ class VoltageScreen:
         least = len(self._cells) * (_SIGN_STEP * self.mid_v) ** 2 * SIGN_FAST_S / SIGN_MEMORY_S
         return xy / math.sqrt(xx * yy) if xx > least and yy > least else math.nan
 
+    def forget_steps(self) -> None:
+        for name in ("steps_xx", "steps_xy", "steps_yy"):
+            self._cells[name] = 0.0
+
     def resistance_ratios(self) -> Floats:
         """Each cell's resistance over the median's, as the last steps of load show it. NaN where they do not."""
         xx, xy, yy = (self._cells[name] for name in ("steps_xx", "steps_xy", "steps_yy"))

@@ -126,6 +126,7 @@ class Watch:
             return
         tracked = (estimator.resistance_ohm - estimator.resistance_bound_ohm) / middle(estimator.resistance_ohm)
         # The filter follows ageing, so it is slow to follow a joint that comes loose. The steps of load show that.
-        stepped = np.where(estimator.soc > _RESISTANCE_SOC, intake.screen.resistance_ratios(), math.nan)
-        self._board.set_cells("resistance_outlier", np.fmax(tracked, stepped))
+        if estimator.soc.min() < _RESISTANCE_SOC:
+            intake.screen.forget_steps()
+        self._board.set_cells("resistance_outlier", np.fmax(tracked, intake.screen.resistance_ratios()))
         self._board.set_cells("self_discharge_outlier", self._leaks.excess_percent_a_day(now.now_s))

@@ -116,6 +116,7 @@ def test_the_balancers_current_enters_the_filters(reported):
     assert before - rig.run(300).cells.soc[1] == pytest.approx(300 / 3600 / CELL.capacity_ah, rel=0.25)
 
 
+@pytest.mark.slow
 def test_an_lfp_cell_that_reaches_the_top_first_is_bled_on_the_plateau_and_no_more_than_it_needs():
     rig = Rig((0.04, 0.04, 0.12), lfp(), dt_s=60.0, equalization={"current_a": 0.05, "commanded": True})
     rig.run(600)
@@ -128,9 +129,8 @@ def test_an_lfp_cell_that_reaches_the_top_first_is_bled_on_the_plateau_and_no_mo
     assert -0.01 < rig.plant.soc[2] - rig.plant.soc[0] < 0.04 and not rig.last.equalization.active
 
 
-@pytest.mark.parametrize(
-    "hardware", ["passive", *(pytest.param(each, marks=pytest.mark.slow) for each in ("boost", "shuffle"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("hardware", ["passive", "boost", "shuffle"])
 def test_obeying_the_targets_balances_unequal_cells_and_then_stops(hardware):
     settings = {"hardware": hardware, "current_a": 0.05, "commanded": True}
     soc, capacity = (0.8, 0.7, 0.85, 0.75, 0.88), [1, 1.04, 0.94, 0.97, 1.02]

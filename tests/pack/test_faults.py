@@ -148,6 +148,7 @@ def test_a_thermistor_that_stands_still_while_the_pack_warms_is_stuck():
     assert rig.seen.keys() == {("temperature_stuck", 2)}
 
 
+@pytest.mark.slow
 def test_a_joint_that_comes_loose_is_found_within_minutes():
     rig = running()
     rig.run(600, pulses)
@@ -156,6 +157,16 @@ def test_a_joint_that_comes_loose_is_found_within_minutes():
     assert rig.seen.keys() == {("resistance_outlier", 5)}
 
 
+@pytest.mark.slow
+def test_the_high_resistance_of_a_nearly_empty_cell_is_not_held_against_it_after_a_charge():
+    rig = Rig((0.1, 0.3, 0.3, 0.3), resistance=[1.25, 1, 1, 1], dt_s=2.5)
+    rig.run(10)
+    rig.run(400, pulses)
+    rig.run(1200, lambda time_s: -min((time_s - 410) / 50, 2.5))
+    assert rig.plant.soc[0] > 0.3 and rig.seen == {}
+
+
+@pytest.mark.slow
 def test_a_soft_short_is_found_at_rest_and_named():
     rig = Rig(CELLS, dt_s=120.0)
     rig.run(3600)

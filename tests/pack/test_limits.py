@@ -43,6 +43,7 @@ def test_power_is_at_the_voltage_of_the_end_of_the_horizon():
             assert power_w == pytest.approx(abs(current_a) * held(rig, current_a, limit.horizon_s)[-1].sum(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_load_that_takes_the_limit_in_every_tick_stays_inside_the_voltages():
     rig = settled((0.5, 0.48), dt_s=0.25, limits={"horizons_s": [2]})
     lowest_v = []

@@ -113,6 +113,7 @@ def test_covariances_stay_symmetric_and_positive_semi_definite(setup, rounds):
             assert np.linalg.eigvalsh(correlation).min() > -1e-5
 
 
+@pytest.mark.slow
 @given(SETUPS, ROUNDS)
 def test_saving_and_loading_loses_nothing(setup, rounds):
     engine, other = new_engine(*setup), new_engine(*setup)
