@@ -24,6 +24,14 @@ def _line(frame_id: int, data: bytes | bytearray) -> bytes:
     return f"t{frame_id:03X}{len(data)}{data.hex().upper()}\r".encode()
 
 
+def _offer(client: socket.socket, data: bytes) -> bytes:
+    """Send what fits, and return the rest."""
+    with suppress(BlockingIOError):
+        while data:
+            data = data[client.send(data) :]
+    return data
+
+
 class PacedAdapter:
     """Sends the workload in a loop, at `rate` frames a second.
 
@@ -66,10 +74,9 @@ class PacedAdapter:
             now_s = time.monotonic()
             count, owed = divmod(owed + (now_s - last_s) * self.own_rate * self.speed.value, 1)
             burst, last_s = b"".join(itertools.islice(lines, int(count))), now_s
+            unsent = _offer(client, unsent)
             (self.lost if unsent else self.sent).value += int(count)
-            unsent = unsent or burst
-            with suppress(BlockingIOError):
-                unsent = unsent[client.send(unsent) :]
+            unsent = unsent or _offer(client, burst)
 
 
 @contextmanager
