@@ -63,7 +63,7 @@ def test_the_two_resistances_are_learnt_apart():
     bare = {"branch": [], "hysteresis": {}}
     current_a = cycles(1)
     voltage_v = Circuit(model_of(**bare, **resistances(1.4, 0.8)), [0.9]).run(current_a, 1.0, 25.0)
-    estimator = Estimator(model_of(**bare), 1)
+    estimator = Estimator(model_of(**bare), 1, EstimatorSettings(model_error=False))
     feed(estimator, np.arange(len(current_a)), current_a, voltage_v)
     factors = estimator.save()["factors"][0]
     assert (factors[layout.DISCHARGE_SCALE], factors[layout.CHARGE_SCALE]) == pytest.approx((1.4, 0.8), rel=0.03)

@@ -111,5 +111,6 @@ def test_on_a_measured_cell_each_model_serves_and_the_richer_ones_fit_better():
         assert error_v[better] < error_v[worse], error_v
     for name, model in models.items():
         honest, textbook = (compare_methods.score(model, checks, **each) for each in ({}, compare_methods.TEXTBOOK))
-        assert honest.rmse < 0.05, name
-        assert honest.inside > textbook.inside, name
+        assert honest.rmse < 0.035, name
+        # Figure 3: a filter that takes its model for exact is over-confident.
+        assert textbook.inside < 0.5 < 0.75 < honest.inside, name
