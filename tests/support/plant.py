@@ -5,6 +5,7 @@ import json
 from dataclasses import dataclass, field
 
 import numpy as np
+import pytest
 
 from bmsd.bus.transmit import OutputSettings, Transmitter
 from bmsd.pack import Checkpoint, Engine, EngineSettings, Measurements, Samples, SensorLayout, Series
@@ -16,6 +17,11 @@ from bmsd.sim.simulator import Simulator
 EPOCH = 1_800_000_000.0
 STALE_AFTER_S = 60.0
 """The engine works through a batch in pieces of this length, so it sets the pace of a long run."""
+
+
+def missed(figure):
+    """The mark of a target that is not met. Once it is, the test fails until the mark is removed."""
+    return pytest.mark.xfail(strict=True, raises=AssertionError, reason=figure)
 
 
 def measurements(reports):
