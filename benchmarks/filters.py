@@ -26,19 +26,19 @@ def experiment(period_s):
     return run._make(each[::period_s] for each in run)
 
 
-def estimator(name, noise, cells, **settings):
+def estimator(name, noise, cells):
     """The textbook form, which is told the noise. From a second on, a voltage's noise is that of its sample."""
     told = {"voltage_sigma_v": noise[0], "current_sigma_c": noise[1], "model_error": False, "parameters": ()}
-    return Estimator(ZHANG.model(), cells, EstimatorSettings(filter=name, **told | settings), _STATED_SOC)
+    return Estimator(ZHANG.model(), cells, EstimatorSettings(filter=name, **told), _STATED_SOC)
 
 
-def soc_rmse(name, period_s, noise, runs=RUNS, **settings):
+def soc_rmse(name, period_s, noise, runs=RUNS):
     truth, errors = experiment(period_s), []
     # Charge is counted from samples, so a longer period gathers more of the current's noise.
     told = noise[0], noise[1] * np.sqrt(period_s)
     for seed in range(runs):
         run = truth.measured(noise[0], noise[1] * _CAPACITY_AH, seed)
-        errors.append(feed(estimator(name, told, 1, **settings), *run[:3]).soc - run.soc)
+        errors.append(feed(estimator(name, told, 1), *run[:3]).soc - run.soc)
     return float(np.sqrt(np.mean(np.square(errors)[:, truth.time_s > _SETTLING_S])))
 
 
@@ -61,15 +61,11 @@ def step_costs_s():
 def main():
     print(machine())
     print(f"\nSOC RMSE in points over {RUNS} runs: EKF / sigma-point\n")
-    print("| Noise | Filter |", " | ".join(f"{each} s" for each in PERIODS_S), "|")
-    print("|---" * (2 + len(PERIODS_S)) + "|")
-    for form, settings in (("textbook", {}), ("with `model_error`", {"model_error": True})):
-        for noise in NOISES:
-            pairs = (
-                " / ".join(f"{100 * soc_rmse(name, period_s, noise, **settings):.2f}" for name in FILTERS)
-                for period_s in PERIODS_S
-            )
-            print(f"| {1000 * noise[0]:g} mV, C/{1 / noise[1]:g} | {form} |", " | ".join(pairs), "|", flush=True)
+    print("| Noise |", " | ".join(f"{each} s" for each in PERIODS_S), "|")
+    print("|---" * (1 + len(PERIODS_S)) + "|")
+    for noise in NOISES:
+        pairs = (" / ".join(f"{100 * soc_rmse(name, each, noise):.2f}" for name in FILTERS) for each in PERIODS_S)
+        print(f"| {1000 * noise[0]:g} mV, C/{1 / noise[1]:g} |", " | ".join(pairs), "|", flush=True)
     ekf_s, sigma_point_s = step_costs_s()
     print(f"\nOne step: {1e6 * ekf_s:.2f} us / {1e6 * sigma_point_s:.2f} us, {sigma_point_s / ekf_s:.1f} times as much")
 
