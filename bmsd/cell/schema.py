@@ -116,6 +116,9 @@ class Error(Section):
     voltage_v: Table | None = None
     load: Table = 0.25
     charge: Table | None = None
+    peak_a: PositiveFloat | None = None
+    steady_a: PositiveFloat | None = None
+    """The largest current in the logs, and the largest that lasted. Past them the error grows."""
     brief_v: float = Field(0.0, ge=0)
     """What comes and goes in seconds even at rest, in a model that leaves out some of the relaxation."""
 

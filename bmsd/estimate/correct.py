@@ -67,9 +67,15 @@ def variance_at_rest(tuning: Tuning, row: Floats) -> float:
 
 
 @inner
-def error_under_load(tuning: Tuning, row: Floats, charging: bool) -> float:
+def error_under_load(tuning: Tuning, row: Floats, charging: bool, untried: float) -> float:
     """A standard deviation, as a share of the polarisation."""
-    return math.sqrt(row[CHARGE_ERROR if charging else LOAD_ERROR] ** 2 + tuning.load_floor**2)
+    return math.sqrt(row[CHARGE_ERROR if charging else LOAD_ERROR] ** 2 + tuning.load_floor**2 + untried**2)
+
+
+@inner
+def share_past(current_a: float, tried_a: float) -> float:
+    """The share of a current that is beyond what the model was fitted to."""
+    return 1.0 - tried_a / abs(current_a) if abs(current_a) > tried_a else 0.0
 
 
 @inner
@@ -106,8 +112,9 @@ def linearise(
         return expected_v, 0.0
 
     by_state[SOC] += row[SMOOTH_SLOPE] - slope[OCV]
-    at_rest, slow_share = variance_at_rest(tuning, row), error_under_load(tuning, row, slow_v > 0)
-    fast_v *= error_under_load(tuning, row, fast_v > 0)
+    untried = tuning.past_steady * share_past(state[BRANCH + tables.branches - 1], tuning.steady_a)
+    at_rest, slow_share = variance_at_rest(tuning, row), error_under_load(tuning, row, slow_v > 0, untried)
+    fast_v *= error_under_load(tuning, row, fast_v > 0, tuning.past_peak * share_past(current_a, tuning.peak_a))
     by_state[REST_ERROR] = math.sqrt(at_rest + (tuning.slow_gain * slow_share * lasting_v) ** 2)
     by_state[RELAXATION_ERROR] = 1.0
     by_state[RESISTANCE_ERROR] = 0.0 if resting else fast_v

@@ -6,7 +6,7 @@ from bmsd.base.arrays import Floats
 from bmsd.base.jit import inner
 from bmsd.cell import equations
 from bmsd.cell.layout import DISCHARGE_OHM, OCV, SOC, Tables
-from bmsd.estimate.layout import BY_STATE, OTHER_ROW, OTHER_SLOPE, REST_ERROR, ROW, TEMPERATURE, WEIGHT, Bank
+from bmsd.estimate.layout import BY_STATE, OTHER_ROW, OTHER_SLOPE, REST_ERROR, ROW, TEMPERATURE, WEIGHT, WIDTH, Bank
 from bmsd.estimate.tuning import Tuning
 
 # The range of SOC is sampled at this many points to each side, so many standard deviations apart.
@@ -32,9 +32,11 @@ def straighten(tables: Tables, tuning: Tuning, bank: Bank, c: int, scratch: Floa
     """
     soc, at_rest = bank.state[c, SOC], bank.state.shape[1] + REST_ERROR
     here_v = equations.total(scratch[WEIGHT], scratch[ROW, :DISCHARGE_OHM], OCV)
+    # The range narrows only as charge moves. Else each narrowing would steepen the line, and so narrow it further.
+    width = bank.notes[c, WIDTH] = min(max(bank.notes[c, WIDTH], sigma), tuning.widest * sigma)
     mass, z, v, zz, zv, vv = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0
     for point in range(-_POINTS, _POINTS + 1):
-        away = _POINT_STEP * point * sigma
+        away = _POINT_STEP * point * width
         if point and min(soc, 0.0) <= soc + away <= max(soc, 1.0):
             weight = math.exp(-0.5 * (_POINT_STEP * point) ** 2)
             more_v = voltage_at(tables, scratch, soc + away, bank.notes[c, TEMPERATURE], DISCHARGE_OHM) - here_v

@@ -25,8 +25,9 @@ ERROR_STATES = 3
     WINDOW_CHARGE,
     AGE_S,
     NEXT_SEARCH_S,
+    WIDTH,
     NOTES,
-) = range(13)
+) = range(14)
 
 # The values of PHASE. A starting cell has a guess, and has used no voltage yet.
 COLD, RUNNING, KEYED_ON, STARTING = range(4)

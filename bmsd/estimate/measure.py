@@ -28,6 +28,7 @@ from bmsd.estimate.layout import (
     STARTING,
     STIR_VARIANCE,
     WEIGHT,
+    WIDTH,
     Bank,
     Factors,
 )
@@ -141,6 +142,7 @@ def measure(
         # The slope that leaves the variance which the search found.
         gained = max(1.0 / soc_sigma**2 - 1.0 / bank.covariance[c, SOC, SOC], 0.0)
         scratch[BY_STATE, SOC], state[SOC] = math.sqrt(whole * gained), around
+        notes[WIDTH] = soc_sigma
         from_state, from_factors = _spread_again(factors, bank, c, scratch)
     elif not (fresh or keyed_on):
         # Readings that come quicker than an error changes share that error.
@@ -151,7 +153,7 @@ def measure(
             # A little charge was moved while nobody watched. That must not pass for a change of capacity.
             moved = min(abs(innovation) / max(scratch[BY_STATE, SOC], 1e-9), _MOST_DOUBT)
             bank.covariance[c, SOC, SOC] += moved**2 * (1.0 - _UNUSUAL**2 * whole / innovation**2)
-        elif innovation**2 > tuning.knee_sigmas**2 * whole:
+        else:
             secant = slope_to_knee(tables, bank, c, scratch, innovation)
             scratch[BY_STATE, SOC] = max(scratch[BY_STATE, SOC], secant)
         from_state, from_factors = _spread_again(factors, bank, c, scratch)

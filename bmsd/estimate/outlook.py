@@ -14,7 +14,7 @@ from bmsd.cell.layout import (
     VOLTAGE_ERROR,
     Tables,
 )
-from bmsd.estimate.correct import error_under_load, linearise
+from bmsd.estimate.correct import error_under_load, linearise, share_past
 from bmsd.estimate.curve import voltage_at
 from bmsd.estimate.layout import (
     BY_STATE,
@@ -67,7 +67,7 @@ def _present(
     stir = bank.notes[c, STIR_VARIANCE]
     volts, _ = linearise(tables, tuning, factors, bank, c, scratch, bank.state[c, SOC], current_a)
     bank.notes[c, STIR_VARIANCE] = stir
-    excess = error_under_load(tuning, scratch[ROW], False) * bank.state[c, RESISTANCE_ERROR]
+    excess = error_under_load(tuning, scratch[ROW], False, 0.0) * bank.state[c, RESISTANCE_ERROR]
     return volts, min(max(excess, -0.5), 3.0)
 
 
@@ -92,7 +92,7 @@ def peak_current(
     """
     now_v, excess = _present(tables, tuning, factors, bank, c, scratch, present_a)
     row = scratch[ROW, : tables.values.shape[2]]
-    load = error_under_load(tuning, row, way < 0)
+    load = error_under_load(tuning, row, way < 0, 0.0)
     soc = bank.state[c, SOC] - way * tuning.peak_sigmas * soc_sigma(
         tuning, bank, c, row[VOLTAGE_ERROR], scratch[BY_STATE, SOC]
     )
@@ -101,7 +101,6 @@ def peak_current(
     start_polarisation_v = equations.total(scratch[WEIGHT], scratch[OTHER_ROW, : len(row)], DISCHARGE_OHM)
     scale = DISCHARGE_SCALE if way > 0 else CHARGE_SCALE
     unknown = factor_variance(factors, bank, c, scale) / bank.factors[c, scale] ** 2
-    margin = tuning.peak_sigmas * math.sqrt(load**2 + unknown)
     steepness = tuning.peak_sigmas * tuning.slope_error
     room_v = way * (now_v - limit_v) - tuning.peak_sigmas * math.sqrt(tuning.voltage_variance) / 3.0
 
@@ -112,6 +111,8 @@ def peak_current(
         end_v, polarisation_v = _after(tables, bank, c, scratch, soc, way * amps, horizon_s)
         more_v = way * (start_polarisation_v - polarisation_v)
         released_v = min(max(way * start_polarisation_v, 0.0), max(more_v, 0.0))
+        untried = tuning.past_peak * share_past(amps, tuning.peak_a)
+        margin = tuning.peak_sigmas * math.sqrt(load**2 + unknown + untried**2)
         doubt_v = margin * math.sqrt((more_v - released_v) ** 2 + (tuning.released_share * released_v) ** 2)
         # Near empty the curve falls away, and its slope is no better known than the SOC of that fall.
         cliff_v = steepness * abs(way * (start_v - end_v) - more_v)

@@ -23,6 +23,7 @@ from bmsd.estimate.layout import (
     TEMPERATURE,
     VARIANCE_PER_CAPACITY,
     VARIANCE_PER_S,
+    WIDTH,
     WINDOW_CHARGE,
     Bank,
     Factors,
@@ -158,6 +159,7 @@ def predict(
     drift(factors, bank, c, travel, dt_s)
     notes[SINCE_READING_S] += dt_s
     notes[AGE_S] += dt_s
+    notes[WIDTH] /= 1.0 + travel / tuning.width_span
     notes[WINDOW_CHARGE] -= scratch[STEP_BY_FACTOR, DEPLETION]
     if tuning.gasses and state[SOC] > 1.0:
         _gas(bank, c)

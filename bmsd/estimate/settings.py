@@ -44,5 +44,5 @@ class EstimatorSettings(Section):
     current_sigma_c: float = Field(0.02, ge=0, description="Noise of the current, averaged over a second, as a C-rate.")
     current_offset_sigma_c: float = Field(0.01, ge=0, description="Likely offset of the current sensor, as a C-rate.")
     initial_soc_sigma: float = Field(0.25, gt=0, le=1, description="How far a stated initial SOC may be off.")
-    capacity_sigma: float = Field(0.035, ge=0, le=0.3, description="How far a cell's capacity may be from the model's.")
+    capacity_sigma: float = Field(0.03, ge=0, le=0.3, description="How far a cell's capacity may be from the model's.")
     resistance_sigma: float = Field(0.2, ge=0, le=1, description="The same for its resistance.")

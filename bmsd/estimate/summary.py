@@ -33,7 +33,7 @@ from bmsd.estimate.tuning import Tuning
 
 # Part of the model's error returns in every cycle, where the filters take it to be new. These standard deviations
 # stand for that part: the most for SOC, and shares of capacity and resistance.
-_SOC_FLOOR, _CAPACITY_FLOOR, _RESISTANCE_FLOOR = 0.005, 0.005, 0.015
+_SOC_FLOOR, _CAPACITY_FLOOR, _RESISTANCE_FLOOR = 0.005, 0.01, 0.03
 
 
 @inner

@@ -15,6 +15,8 @@ DAY_S = 24 * HOUR_S
 MONTH_S = 30 * DAY_S
 # A load may have stopped just before a cold start, and left this C-rate in the branches.
 _START_SIGMA_C = 0.3
+# The slow branches hold good up to this many times the lasting current of the logs.
+_STEADY_REACH = 2.0
 
 
 class Tuning(NamedTuple):
@@ -33,20 +35,25 @@ class Tuning(NamedTuple):
     initial_soc_variance: float
     nominal_resistance_ohm: float
     start_sigma_c: float
+    peak_a: float
+    steady_a: float
 
-    rest_gain: float = 0.7
+    rest_gain: float = 0.62
     """The share of the model file's error at rest that lasts over a stretch of SOC."""
     offset_share: float = 0.5
     """A voltage sensor's offset, over its noise."""
     hysteresis_share: float = 0.25
     """One state follows real hysteresis only to within this share."""
-    slow_gain: float = 0.7
+    slow_gain: float = 0.5
     """The share of the error under load that, in the slowest branches, lasts as long."""
     rest_span: float = 0.5
     """The SOC that a cell travels before its error at rest is a new one."""
     rest_time_s: float = 2 * DAY_S
     load_floor: float = 0.05
     """A model is worse under a new load than under those that it was fitted to. This adds to its error."""
+    past_peak: float = 0.15
+    past_steady: float = 0.4
+    """Past the currents that a model was fitted to, its error grows towards these shares."""
     relaxation_gain: float = 1.8
     relaxation_floor: float = 0.3
     """Of the error at rest: a rested voltage still wanders with temperature and time."""
@@ -67,11 +74,12 @@ class Tuning(NamedTuple):
     """At a cold start the branches hold this share of the present current, give or take this one."""
     narrow: float = 0.012
     """Up to this standard deviation of SOC, the OCV is as good as straight."""
-    bend_gain: float = 1.8
+    width_span: float = 0.15
+    widest: float = 3.0
+    """The range that the line goes through narrows over this much SOC, and is at most so many times as wide as SOC's."""
+    bend_gain: float = 1.5
     """What a straight line misses of the OCV is not normally distributed, so it counts for more."""
-    knee_sigmas: float = 2.0
-    """A voltage that is further than this from the expected one may be that of a knee."""
-    soc_floor: float = 0.5
+    soc_floor: float = 0.3
     """The share of the error at rest that returns in every cycle, which no filter can average away."""
     released_share: float = 0.3
     """Polarisation that a reversal lets go has been watched building up, so it is surer than that still to come."""
@@ -104,6 +112,8 @@ def tune(model: CellModel, settings: EstimatorSettings, initial_soc: float | Non
         initial_soc=np.nan if initial_soc is None else float(initial_soc),
         initial_soc_variance=settings.initial_soc_sigma**2,
         nominal_resistance_ohm=model.resistance_ohm(),
+        peak_a=(model.file.error.peak_a or np.inf) * model.size,
+        steady_a=(model.file.error.steady_a or np.inf) * model.size * _STEADY_REACH,
         start_sigma_c=_START_SIGMA_C * CHEMISTRIES[model.chemistry].pace,
     )
 

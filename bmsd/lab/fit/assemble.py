@@ -90,5 +90,12 @@ def assemble(problem: Problem, solution: Solution, noise: Noise, coverage: Cover
             discharge_ohm=_table(fitted(layout.DISCHARGE_OHM), digits), charge_ohm=_table(charge_ohm, digits)
         ),
         branch=tuple(branches),
-        error=Error(voltage_v=_table(at_rest_v, 2), load=_table(load, 2), charge=_table(charge, 2), brief_v=brief_v),
+        error=Error(
+            voltage_v=_table(at_rest_v, 2),
+            load=_table(load, 2),
+            charge=_table(charge, 2),
+            peak_a=_rounded(coverage.peak_a, 2),
+            steady_a=_rounded(coverage.steady_a, 2),
+            brief_v=brief_v,
+        ),
     )

@@ -12,18 +12,21 @@ from bmsd.lab.fit.problem import Problem, Solution
 # A current shows a resistance from about this C-rate on, and it takes this many such voltages.
 _TELLING_C_RATE, _ENOUGH = 0.1, 20.0
 _USUAL_C = (0.0, 40.0)
-# A cell that is really empty has fallen by at least this share of its nominal voltage.
-_EMPTY_DROP = 0.08
+# A cell that is really empty has fallen below this share of its rested voltage at full.
+_EMPTY_SHARE = {"lithium-ion": 0.79, "lfp": 0.86, "lead-acid": 0.87}
 
 
 class Coverage(NamedTuple):
-    """Each from 0, for nothing seen, to 1, by temperature."""
+    """The arrays are by temperature, each from 0, for nothing seen, to 1."""
 
     charging: Floats
     slow: Floats
     """Loads that last long enough to stir the slowest branch."""
     steps: Floats
     """Changes of current, which part the quick resistances from the slow ones and from the OCV."""
+    peak_a: float
+    steady_a: float
+    """The most that the slowest branch carried, at a typical SOC."""
 
 
 def measure_coverage(problem: Problem, solution: Solution) -> Coverage:
@@ -40,7 +43,11 @@ def measure_coverage(problem: Problem, solution: Solution) -> Coverage:
 
     branches = problem.form.branches
     lasting_a = -solution.weights[:, branch_column(branches - 1, layout.LINEAR_OHM)] if branches else samples.current_a
+    tenths = np.clip((10 * samples.soc).astype(int), 0, 9)
+    steady_a = np.median([abs(lasting_a[tenths == tenth]).max() for tenth in np.unique(tenths)])
     return Coverage(
+        peak_a=float(abs(samples.current_a).max()),
+        steady_a=max(float(steady_a), 0.01 * problem.capacity_ah),
         charging=seen(np.maximum(-samples.current_a, 0), _ENOUGH),
         slow=seen(abs(lasting_a), 2 * _ENOUGH),
         steps=seen(abs(samples.current_a - lasting_a), 2 * _ENOUGH),
@@ -60,13 +67,13 @@ def warnings(problem: Problem, solution: Solution, coverage: Coverage) -> list[s
             f"the logs cover only {span}. Beyond that, resistance follows a typical law and the bounds widen."
             " Add a log at each temperature that the pack will meet."
         )
-    low, high = samples.soc.min(), samples.soc.max()
+    low, high, full_v = samples.soc.min(), samples.soc.max(), solution.x[len(problem.grid.ocv_soc) - 1]
     if low > 0.1 or high < 0.9:
         found.append(
             f"the logs cover only {max(low, 0):.0%} to {min(high, 1):.0%} SOC. Beyond that, the OCV is extrapolated"
             " and the bounds widen. Add a discharge from full to empty."
         )
-    elif samples.voltage_v[samples.soc < low + 0.03].min() > (1 - _EMPTY_DROP) * problem.nominal_v:
+    elif samples.voltage_v[samples.soc < low + 0.03].min() > _EMPTY_SHARE[problem.chemistry] * full_v:
         found.append(
             f"no log seems to reach empty, so {problem.capacity_ah:.4g} Ah may be only a part of the capacity."
             " Add a full discharge, or give --capacity-ah."

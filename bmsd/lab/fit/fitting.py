@@ -26,6 +26,11 @@ _SAME_CELL = 1.45
 _LEAST_SWING = 0.004
 # A log that the model misses by more than this share of the voltage does not go with the others.
 _POOR_FIT = 0.025
+# The correlation of voltage with charge drawn that shows a wrong sign.
+_AGAINST = 0.3
+# A log in more pieces than this, each of which covers under this share of its voltages and of an hour at its largest
+# current, is a pulse test whose discharges were not logged.
+_FEW_RUNS, _UNSEEN = 3, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +60,25 @@ class Fit:
         return to_toml(self.model.file)
 
 
+def _check_charge(runs: Sequence[Run]) -> None:
+    """One log's voltage must go with its charge."""
+    drawn = np.concatenate([(run.charge_ah - run.charge_ah.mean())[run.measured] for run in runs])
+    voltage_v = np.concatenate([(run.voltage_v - np.nanmean(run.voltage_v))[run.measured] for run in runs])
+    rises = drawn @ voltage_v > _AGAINST * np.linalg.norm(drawn) * np.linalg.norm(voltage_v)
+    if rises and not any(run.step_resistance_ohm(1.0) for run in runs):
+        raise InputError(
+            f"in {runs[0].name} the voltage rises as charge is drawn. Give --current-positive the other way round."
+        )
+    within_v = np.median([np.ptp(run.voltage_v[run.measured][[0, -1]]) for run in runs])
+    moved_ah, peak_a = max(np.ptp(run.charge_ah) for run in runs), max(abs(run.current_a).max() for run in runs)
+    between_v = np.ptp([run.voltage_v[0] for run in runs])
+    if len(runs) > _FEW_RUNS and within_v < _UNSEEN * between_v and moved_ah < _UNSEEN * peak_a:
+        raise InputError(
+            f"in {runs[0].name} most of the charge moves in {len(runs) - 1} gaps, where no current was logged. Export"
+            " the tester's ampere-hour counter too, and name it with --counter-column."
+        )
+
+
 def _check(runs: Sequence[Run]) -> None:
     if not any(np.ptp(run.charge_ah) > 0 for run in runs):
         raise InputError("no charge flows in these logs. A fit needs a discharge or a charge.")
@@ -64,6 +88,8 @@ def _check(runs: Sequence[Run]) -> None:
             f"{usual[0][1]} is at about {usual[0][0]:.3g} V and {usual[-1][1]} at {usual[-1][0]:.3g} V. Give logs of"
             " one cell, or name the voltage and its unit with --voltage-column COLUMN:UNIT."
         )
+    for name in dict.fromkeys(run.name for run in runs):
+        _check_charge([run for run in runs if run.name == name])
     for run in runs:
         if not -60 < run.temperature_c.min() <= run.temperature_c.max() < 99:
             raise InputError(
