@@ -141,7 +141,8 @@ def test_a_signal_in_the_last_bytes_of_a_can_fd_frame_is_decoded(seen):
 
 
 def test_the_status_frame_reaches_another_socket_on_the_bus(seen):
-    assert re.search(rf"{probe.BUS} 100#[0-9A-F]{{16}}$", seen["transmitted"])
+    # BmsStatus of the bundled DBC: id 0x100, seven bytes.
+    assert re.search(rf"{probe.BUS} 100#[0-9A-F]{{14}}$", seen["transmitted"])
 
 
 @pytest.mark.parametrize(("lost", "back"), [("down", "up_again"), ("unplugged", "plugged_again")])
