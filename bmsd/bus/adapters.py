@@ -140,7 +140,7 @@ class SlcanReader:
 
     def read(self, timeout_s: float) -> bytes:
         text = self._port.read(_SLCAN_READ_BYTES) if self._waiting(timeout_s) else b""
-        more = len(text) in (_SLCAN_READ_BYTES, _TERMINAL_BUFFER_BYTES) and self._waiting(0)  # Else it took all.
+        more = len(text) >= _TERMINAL_BUFFER_BYTES and self._waiting(0)  # Else it took all.
         paused = time.monotonic() - self._read_s > self._longest_wait_s
         self._shedding |= self._backlog.too_old(more) or paused
         self._read_s = time.monotonic()

@@ -76,7 +76,7 @@ class Tuning(NamedTuple):
     """Up to this standard deviation of SOC, the OCV is as good as straight."""
     width_span: float = 0.15
     widest: float = 3.0
-    """The range that the line goes through narrows over this much SOC, and is at most so many times as wide as SOC's."""
+    """The line's range narrows over this much SOC, and is at most so many times as wide as that of SOC."""
     bend_gain: float = 1.5
     """What a straight line misses of the OCV is not normally distributed, so it counts for more."""
     soc_floor: float = 0.3
