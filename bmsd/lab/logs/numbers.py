@@ -3,6 +3,7 @@
 import contextlib
 import re
 import unicodedata
+from functools import cached_property
 
 import numpy as np
 
@@ -48,6 +49,7 @@ _NUMBER = {
     )
     for mark, other in _OTHER.items()
 }
+_GROUPED_BY_POINTS = re.compile(r"[-+]?[1-9]\d{0,2}(?:\.\d{3})+(?: ?m[AV])?")
 
 
 def tidy(cell: str) -> str:
@@ -115,7 +117,29 @@ class Numbers:
         scale, offset = np.array(factors)[which].T
         return np.asarray(values * scale + offset)
 
+    def _points_may_group(self, position: int) -> bool:
+        """2.000 mA between semicolons, where no column shows which mark is the decimal one."""
+        if self.table.decimal != "," or "," in self._sure:
+            return False
+        texts = _with_points(self.table.cells[position])
+        return bool(texts) and all(map(_GROUPED_BY_POINTS.fullmatch, texts)) and not self._proves_point
+
+    @cached_property
+    def _proves_point(self) -> bool:
+        for position, cells in self.table.cells.items():
+            texts, unit = _with_points(cells), self.table.header.columns[position].unit
+            # Nobody means thousands by 3.919 V.
+            if (texts and unit and unit.symbol in ("V", "A")) or any(re.search(r"\d ?[VA]$", text) for text in texts):
+                return True
+            if "." in _sure_marks([re.sub(r"\D*$", "", text) for text in texts]):
+                return True
+        return False
+
     def _mark(self, position: int) -> str:
+        if not self._stated and self._points_may_group(position):
+            row = int(np.argmax(np.strings.find(self.table.cells[position], ".") >= 0))
+            problem = "leaves open whether '.' is the decimal mark. Give --decimal point or --decimal comma."
+            raise self.table.refuse(row, position, problem)
         if self._stated or not self._has_commas:
             return self._stated or "."
         cells = self.table.cells[position]
@@ -161,6 +185,10 @@ class Numbers:
                 raise self.table.refuse(row, position, f"is not a number. {cure}") from None
             values[row] = (-value if "-" in match[1] + match[3] else value) * own.scale + own.offset
         return values
+
+
+def _with_points(cells: Cells) -> list[str]:
+    return sample(cells[np.strings.find(cells, ".") >= 0])
 
 
 def _sure_marks(texts: list[str]) -> set[str]:

@@ -137,6 +137,16 @@ def test_a_comma_that_may_group_thousands_is_asked_about(tmp_path):
     assert read(tmp_path, content, decimal="point").voltage_v[:, 0] == pytest.approx([3.9, 3.8, 3.79])
 
 
+def test_a_point_that_may_group_thousands_between_semicolons_is_asked_about(tmp_path):
+    content = "Time (s);Current (mA);Voltage (mV)\n0;0;4000\n10;2.000;3919\n20;2.000;3910\n"
+    assert "--decimal" in refusal(tmp_path, content)
+    assert abs(read(tmp_path, content, decimal="comma").current_a).max() == pytest.approx(2)
+    for proven in (content.replace("\n10;", "\n10.5;"), content.replace("(mA)", "(A)")):
+        assert read(tmp_path, proven).voltage_v[1, 0] == pytest.approx(3.919)
+    volts = "Time (s);Current (A);Voltage (V)\n0;0;4.000\n10;2.000;3.919\n20;2.000;3.910\n"
+    assert read(tmp_path, volts).voltage_v[1, 0] == pytest.approx(3.919)
+
+
 def test_a_fault_far_down_a_long_file_is_placed_on_its_line(tmp_path):
     long = {"time_s": np.arange(7000.0), "current_a": 1.0, "voltage_v": 3.7}
     assert "line 6500," in refusal(tmp_path, "Title\n\n" + with_line(6498, "6496,1,oops", long))
