@@ -94,6 +94,7 @@ STYLES = {
     "terse": run_of("u{}", 1, 12),
     "German": run_of("Zellspannung_{}", 1, 12),
     "lettered boards": [f"Mod{board}_Cell{n}" for board in "ABC" for n in range(1, 5)],
+    "board after cell": [f"Cell{n}_Mod{board}" for board in range(1, 4) for n in range(1, 5)],
     "renamed midway": run_of("CellVoltage_{:02}", 1, 6) + run_of("Vcell{}", 7, 10) + run_of("V_{}_mv", 11, 12),
     "renamed in turns": ["Cell1", "Cell_Volt2", "Cell3", "Cell4", "Cell5", "Cel_6", "Cell7", "CellVotlage8"],
     "renamed board": run_of("M1_Cell{}", 1, 6) + run_of("Slave2_V{}", 1, 6),

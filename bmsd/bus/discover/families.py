@@ -1,5 +1,6 @@
 """Group signals into sets that count through the pack, such as Cell_01 to Cell_96."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -35,7 +36,7 @@ class Family:
     def places(self) -> list[tuple[int, ...]]:
         """Each signal's numbers, after its message's where the names repeat."""
         repeated = len({signal.name for signal in self.signals}) < len(self)
-        return [numbers(signal.message) * repeated + numbers(signal.name) for signal in self.signals]
+        return [numbers(signal.message) * repeated + _place(signal.name) for signal in self.signals]
 
     @property
     def encoding(self) -> tuple[int, float, float]:
@@ -45,6 +46,25 @@ class Family:
         first, last = self.signals[0], self.signals[-1]
         names = first.name if len(self) == 1 else f"{len(self)} signals, {first.name} to {last.name}"
         return f"{names} in {some(dict.fromkeys(signal.message for signal in self.signals), 3)}"
+
+
+def trailing_board(name: str) -> tuple[int, ...]:
+    """The board's number where it follows the cell's, as the 3 of Cell1_Mod3."""
+    said = w.tokens(name)
+    counted = [before for before, token in pairwise(("", *said)) if token == w.NUMBER]
+    if len(counted) < 2 or not set(counted[1:]) <= w.BOARD:
+        return ()
+    of_a_cell = counted[0] in ("cell", "brick", "voltage", "temperature") or re.search(r"(?i)(^|_)[vut]_?\d", name)
+    return numbers(name)[1:] if of_a_cell else ()
+
+
+def _place(name: str) -> tuple[int, ...]:
+    board = trailing_board(name)
+    return board + numbers(name)[:1] if board else numbers(name)
+
+
+def _by_board(signals: list[Signal]) -> list[Signal]:
+    return sorted(in_order(signals), key=lambda signal: trailing_board(signal.name))
 
 
 def _frame_order(signal: Signal) -> tuple[object, ...]:
@@ -101,7 +121,7 @@ def families(signals: Iterable[Signal]) -> list[Family]:
     styles: dict[tuple[str, ...], list[Signal]] = {}
     for signal in signals:
         styles.setdefault(w.tokens(signal.name), []).append(signal)
-    waiting = [Family(in_order(group)) for style in styles.values() for group in _by_message(style)]
+    waiting = [Family(_by_board(group)) for style in styles.values() for group in _by_message(style)]
     waiting.sort(key=len, reverse=True)
     found: list[Family] = []
     while waiting:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from itertools import takewhile
 
 from bmsd.base.errors import InputError
+from bmsd.bus.discover.families import trailing_board
 from bmsd.bus.frames import id_text
 from bmsd.bus.names import Catalogue
 from bmsd.bus.signal import Signal
@@ -47,9 +48,15 @@ def patterns_for(catalogue: Catalogue, signals: list[Signal]) -> list[str]:
         return [pattern]
     if len(signals) == 1:
         return [signals[0].full_name]
-    # Cut where the style changes, else between messages, else in the middle.
+    # Cut where the style changes, else between boards or messages, else in the middle.
     styles = [re.sub("[0-9]+", "#", signal.name) for signal in signals]
-    for marks in (styles, [signal.message for signal in signals], [2 * n // len(signals) for n in range(len(signals))]):
+    boards = [trailing_board(signal.name) for signal in signals]
+    for marks in (
+        styles,
+        boards,
+        [signal.message for signal in signals],
+        [2 * n // len(signals) for n in range(len(signals))],
+    ):
         if cuts := [n for n in range(1, len(signals)) if marks[n] != marks[n - 1]]:
             break
     parts = zip([0, *cuts], [*cuts, len(signals)], strict=True)
