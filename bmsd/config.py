@@ -27,6 +27,8 @@ __all__ = ["Config", "build_config", "load_config"]
 _PREFIX = "BMSD_"
 _SEPARATOR = "__"
 MAX_SERIES = 10_000
+# Shares of the OCV at either end. Wide enough for a lead-acid equalizing charge, and too narrow for two cells.
+_LOWEST_OF_EMPTY, _HIGHEST_OF_FULL = 0.4, 1.35
 
 T = TypeVar("T")
 
@@ -83,6 +85,14 @@ class Config(EngineSettings):
         sized = cell.scaled(capacity_ah=self.pack.capacity_ah)
         merged = sized.ratings.model_dump() | self.ratings.model_dump(exclude_none=True)
         ratings = validate(Ratings, merged, f"[ratings], together with those of the cell {self.pack.cell}")
+        empty_v, full_v = sized.ocv_v([0.0, 1.0])
+        for name in ("voltage_min_v", "voltage_max_v"):
+            rated_v = getattr(ratings, name)
+            if rated_v is not None and not _LOWEST_OF_EMPTY * empty_v <= rated_v <= _HIGHEST_OF_FULL * full_v:
+                raise InputError(
+                    f"[ratings] {name} is {rated_v:g} V, but the cell {self.pack.cell} rests between {empty_v:.2f} and "
+                    f"{full_v:.2f} V. Ratings are for one cell, not the pack: state its datasheet's limit, in volts."
+                )
         return sized.with_ratings(ratings).scaled(parallel=self.pack.parallel)
 
     def rated_model(self) -> CellModel:

@@ -107,3 +107,9 @@ def test_ratings_are_of_one_cell_of_the_stated_size(load):
 def test_a_rating_that_contradicts_the_cells_own_is_refused(load):
     with pytest.raises(InputError, match="must be below voltage_max_v"):
         load(PACK + "[ratings]\nvoltage_min_v = 5").model()
+
+
+@pytest.mark.parametrize("rating", ["voltage_max_v = 403", "voltage_max_v = 8.4", "voltage_min_v = 0.25"])
+def test_a_voltage_rating_that_cannot_be_one_cells_is_refused(load, rating):
+    with pytest.raises(InputError, match="Ratings are for one cell"):
+        load(f"{PACK}[ratings]\n{rating}").model()
