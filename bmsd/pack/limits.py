@@ -11,6 +11,7 @@ from bmsd.pack.faults import Factor, FaultBoard
 from bmsd.pack.headroom import SocWindow, headroom_ah
 from bmsd.pack.intake import Intake
 from bmsd.pack.live import Live
+from bmsd.pack.misfits import Misfits
 from bmsd.pack.outlook import Bisection, Hppc
 from bmsd.pack.settings import LimitSettings
 from bmsd.pack.snapshot import Limit
@@ -51,6 +52,7 @@ class Direction:
         self._cap_w: float = getattr(settings, f"{name}_power_w") or math.inf
         method = Hppc if settings.method == "hppc" else Bisection
         self._outlook = method(intake, settings.horizons_s, self._voltage_v or math.nan, charging)
+        self._misfits = Misfits(intake, settings.horizons_s, self._voltage_v or math.nan, charging)
         self._last_a: list[float] | None = None
         self._last_s = -math.inf
 
@@ -71,8 +73,9 @@ class Direction:
             return self.close(now.now_s, "unrated")
         nearest = int(now.voltage_v.argmax() if self._charging else now.voltage_v.argmin())
         room_v = self._way * (float(now.voltage_v[nearest]) - self._voltage_v)
-        bound = _lowest([Bound(self._rated_a, "current"), Bound(self._cap_a, "pack_current"), *self._derated()])
+        bound = _lowest([Bound(self._rated_a, "current"), Bound(self._cap_a, "pack_current"), *self._derated(now)])
         peaks = self._outlook.peaks(now, bound.current_a, nearest, room_v)
+        peaks = [min(both) for both in zip(peaks, self._misfits.peaks(now), strict=True)]
         if room_v < 0:
             bound = _lowest([bound, self._past_rating(nearest, -room_v)])
         room_ah, room_cell = self._room_ah()
@@ -102,9 +105,12 @@ class Direction:
                 break
         return Bound(min(current_a, bound.current_a), "pack_power")
 
-    def _derated(self) -> list[Bound]:
+    def _derated(self, now: Live) -> list[Bound]:
         """By each sensor's last value, however old: losing a thermistor must not lift a limit."""
         sensors = self._intake.sensors.temperature
+        if self._charging and len(sensors.value) and math.isnan(now.temperatures.coldest_c):
+            # The cells may be freezing, and a charge would then plate lithium.
+            return [Bound(0.0, "temperature")]
         inside_c = np.minimum(sensors.value - self._coldest_c, self._hottest_c - sensors.value)
         margin_c = float(np.fmin.reduce(inside_c, initial=math.inf))
         if margin_c >= self._settings.derate_band_c:

@@ -21,6 +21,8 @@ _SIGN_STEP = 0.003
 
 # A cell's steps of voltage show its resistance only where they follow the current this closely.
 _STEPS_CORRELATION = 0.9
+# Steps from before and after a joint came loose agree less well, and the limits cannot wait for the old ones to fade.
+_CHANGING_CORRELATION = 0.7
 # A vehicle's load can come and go in this time.
 _LOAD_CHANGES_S = 1.5
 _UNMEASURED_C = 25.0
@@ -60,6 +62,8 @@ class VoltageScreen:
         self._cells: NDArray[np.void] = np.full(cells, math.nan, CELL)
         self.median_v = math.nan
         """Without lone jumps. NaN until most cells have reported."""
+        self.last_ratios = np.ones(cells)
+        """Each cell's last noted resistance ratio: a joint stays loose when the steps are forgotten."""
 
     def warm_up(self) -> None:
         self.judge(np.empty(0), np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0))
@@ -71,7 +75,7 @@ class VoltageScreen:
         self._cells["wire_gap_v"] = gap_v
 
     def reset_cell(self, row: int) -> None:
-        self._cells[row : row + 1] = math.nan
+        self._cells[row : row + 1], self.last_ratios[row] = math.nan, 1.0
         self._cells["wire_gap_v"][max(row - 1, 0)] = math.nan
 
     def judge_first(self, row: Ints, voltage_v: Floats) -> None:
@@ -108,6 +112,10 @@ class VoltageScreen:
         """The current at a cell's last reading, and the model's resistance then."""
         return float(self._cells["current_a"][row]), float(self._cells["resistance_ohm"][row])
 
+    def accepted_v(self) -> Floats:
+        """Each cell's last voltage that was not held back as a jump."""
+        return np.asarray(self._cells["level_v"])
+
     def unloaded_v(self) -> Floats:
         """Each voltage of the last seconds, without the drop in the model's resistance."""
         return np.asarray(self._cells["base_v"])
@@ -130,10 +138,14 @@ class VoltageScreen:
         for name in ("steps_xx", "steps_xy", "steps_yy"):
             self._cells[name] = 0.0
 
-    def resistance_ratios(self) -> Floats:
+    def note_ratios(self) -> None:
+        ratios = self.resistance_ratios(_CHANGING_CORRELATION)
+        np.copyto(self.last_ratios, ratios, where=ratios == ratios)
+
+    def resistance_ratios(self, correlation: float = _STEPS_CORRELATION) -> Floats:
         """Each cell's resistance over the median's, as the last steps of load show it. NaN where they do not."""
         xx, xy, yy = (self._cells[name] for name in ("steps_xx", "steps_xy", "steps_yy"))
-        shown = (xx > STEPS_MEMORY * self.mid_v**2 / 4) & (xy < 0) & (xy * xy > _STEPS_CORRELATION**2 * xx * yy)
+        shown = (xx > STEPS_MEMORY * self.mid_v**2 / 4) & (xy < 0) & (xy * xy > correlation**2 * xx * yy)
         ratios = np.full(len(xx), math.nan)
         if shown.sum() >= max(len(xx) / 2, 3):
             ratios[shown] = xy[shown] / xx[shown]

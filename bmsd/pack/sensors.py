@@ -14,7 +14,7 @@ from bmsd.pack.measurements import Measurements, Samples, SensorLayout, Series
 REST_C_RATE = 0.05
 # A current that is reported this long after the key was turned off still flows, as from a charger.
 _KEY_LEADS_S = 1.0
-# A failing thermistor can read anything. One this far from the median raises faults, but sets no filter's model.
+# A failing thermistor can read anything. One this far from the median counts for faults and limits, but for no filter.
 _LONE_K = 25.0
 
 
@@ -66,6 +66,8 @@ class Temperatures(NamedTuple):
     hottest_c: float
     filled_c: Floats
     """For the filters: a cell with no sound sensor takes the pack's mean, or else the last values that there were."""
+    lone_cold_c: Floats
+    """By cell: its coldest sensor that is too far below the median for the filters. NaN where it has none."""
 
 
 class Thermometers(Channels):
@@ -94,13 +96,17 @@ class Thermometers(Channels):
             self._fresh_between_s = newest_stale_s, self.valid_s[recent].min(initial=math.inf)
             by_cell_c = self._by_cell(each_c)
             known_c = each_c if recent.any() else self.value
+            lone_cold_c = np.full(self._cells, math.nan)
             if (known := known_c == known_c).sum() >= 3:
-                known_c = np.where(abs(known_c - screen.middle(known_c[known])) < _LONE_K, known_c, math.nan)
+                above_k = known_c - screen.middle(known_c[known])
+                if (cold := above_k <= -_LONE_K).any():
+                    lone_cold_c = -self.highest_by_cell(np.where(cold, -known_c, math.nan))
+                known_c = np.where(abs(above_k) < _LONE_K, known_c, math.nan)
             filled_c = self._by_cell(known_c)
             if (missing := np.isnan(filled_c)).any() and not missing.all():
                 filled_c = np.where(missing, filled_c[~missing].mean(), filled_c)
             coldest_c, hottest_c = (float(pick.reduce(each_c, initial=math.nan)) for pick in (np.fmin, np.fmax))
-            self._fresh = Temperatures(each_c, by_cell_c, coldest_c, hottest_c, filled_c)
+            self._fresh = Temperatures(each_c, by_cell_c, coldest_c, hottest_c, filled_c, lone_cold_c)
         return self._fresh
 
     def _by_cell(self, temperature_c: Floats) -> Floats:

@@ -128,5 +128,6 @@ class Watch:
         # The filter follows ageing, so it is slow to follow a joint that comes loose. The steps of load show that.
         if estimator.soc.min() < _RESISTANCE_SOC:
             intake.screen.forget_steps()
+        intake.screen.note_ratios()
         self._board.set_cells("resistance_outlier", np.fmax(tracked, intake.screen.resistance_ratios()))
         self._board.set_cells("self_discharge_outlier", self._leaks.excess_percent_a_day(now.now_s))

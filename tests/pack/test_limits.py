@@ -152,3 +152,54 @@ def test_one_reading_past_the_rating_stops_the_charge_though_the_filters_ignore_
     limit = rig.tick().limits[0]
     assert (limit.charge_current_a, limit.charge_cell) == (0, 2)
     assert rig.last.cells.soc[1] == pytest.approx(before[1], abs=1e-5)
+
+
+@pytest.mark.parametrize(("voltage_v", "name"), [(2.6, "discharge"), (4.19, "charge")])
+def test_a_resting_cell_that_steps_close_to_its_rating_cuts_the_limit_at_once_and_for_good(voltage_v, name):
+    def stepped(reading):
+        reading.voltage_v[1] = voltage_v + rig.random.normal(0, 0.001)
+        reading.pack_voltage_v = reading.voltage_v.sum()
+
+    rig = Rig((0.4,) * 3)
+    rig.run(20)
+    rig.spoil = stepped
+    limits = [rig.tick().limits[1] for _ in range(60)]
+    # The cell has over 25 mOhm, and at most 0.1 V of room.
+    assert max(getattr(each, f"{name}_current_a") for each in limits) < 4
+    assert {getattr(each, f"{name}_cell") for each in limits} == {2}
+
+
+def test_a_load_that_obeys_the_limit_keeps_a_cell_with_a_newly_loose_joint_inside_its_rating():
+    def loose(reading):
+        reading.voltage_v[0] -= 0.08 * reading.current_a
+        reading.pack_voltage_v = reading.voltage_v.sum()
+        seen_v.append(reading.voltage_v[0])
+
+    def steps(time_s):
+        return 2.0 * (time_s // 5 % 2)
+
+    rig, seen_v = Rig((0.3,) * 4, dt_s=0.5), []
+    rig.run(60, steps)
+    rig.spoil = loose
+    rig.run(60, steps)
+    rig.run(30, lambda _: rig.last.limits[1].discharge_current_a)
+    assert 2.495 < min(seen_v) < 2.8
+
+
+def test_a_cell_far_colder_than_the_rest_gets_the_limit_of_a_cold_cell():
+    rig = Rig((0.4,) * 4)
+    rig.temperature_c[:] = 20, -10, 20, 20
+    for limit in rig.run(10).limits:
+        assert limit.discharge_cell == 2 and limit.discharge_current_a > 1
+        assert held(rig, limit.discharge_current_a, limit.horizon_s).min() >= 2.5
+
+
+@pytest.mark.parametrize(("name", "value"), [("temperature_c", -60), ("temperature_heard", False)])
+def test_no_charge_is_allowed_while_no_thermistor_reads(name, value):
+    rig = Rig()
+    rig.run(3)
+    rig.spoil = lambda reading: getattr(reading, name).fill(value)
+    limit = rig.run(10).limits[0]
+    assert limit.charge_current_a == 0 and limit.discharge_current_a > 0
+    rig.spoil = lambda reading: getattr(reading, name)[1:].fill(value)
+    assert rig.run(10).limits[0].charge_current_a > 0
