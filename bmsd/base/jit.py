@@ -77,4 +77,4 @@ def leaf(function: F) -> F:
 
 def inner(function: F) -> F:
     """A leaf that only other kernels call. With no way in from Python, it compiles in a fraction of the time."""
-    return cast(F, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    return register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)

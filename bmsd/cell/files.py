@@ -62,7 +62,8 @@ def _value(value: Any) -> str:
 
 def to_toml(file: ModelFile) -> str:
     """The text of a model file. Ratings that are not stated stand as comments, for the user to fill in."""
-    data = {"format": file.format, "chemistry": file.chemistry} | file.model_dump(exclude_defaults=True)
+    data: dict[str, Any] = {"format": file.format, "chemistry": file.chemistry}
+    data |= file.model_dump(exclude_defaults=True)
     data = {key: data.get(key, {}) for key in ModelFile.model_fields if key in data or key == "ratings"}
     top, sections = [_HEADER], []
     for key, value in data.items():

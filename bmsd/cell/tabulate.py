@@ -164,7 +164,7 @@ def tabulate(file: ModelFile) -> Tables:
     entries = list(_entries(file, float(_ocv(file, np.array([0.0, 0.5, 1.0]))[:, 1].mean())))
     formulas = any(isinstance(table, Formula) for table in (file.ocv.voltage_v, *(each.table for each in entries)))
     nodes = np.r_[-_SOC_MARGIN, 0, 1, 1 + _SOC_MARGIN, file.soc, file.ocv.soc, FORMULA_GRID if formulas else ()]
-    soc = np.unique(np.round(nodes, 9))
+    soc = np.unique(np.round(nodes, 9)).astype(np.float64)
     branches = len(_circuit(file)[1])
     values = np.zeros((count, len(soc), branch_column(branches, 0)))
     values[:, :, layout.OCV] = _ocv(file, soc)

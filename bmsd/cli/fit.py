@@ -75,7 +75,7 @@ def command(
     stated = {name: given[name] for name in Ratings.model_fields if given[name] is not None}
     options = FitOptions(
         model=model.lower(),
-        chemistry=None if chemistry is None else chemistry.value,  # type: ignore[arg-type]
+        chemistry=None if chemistry is None else chemistry.value,
         capacity_ah=capacity_ah,
         initial_soc=initial_soc,
         ratings=validate(Ratings, _kept_ratings(out) | stated, "the ratings"),

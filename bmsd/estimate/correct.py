@@ -91,8 +91,7 @@ def linearise(
     by_state, by_factor = scratch[BY_STATE, : len(state)], scratch[BY_FACTOR]
     equations.look_up(tables, soc, bank.notes[c, TEMPERATURE], row, slope)
     equations.weigh(tables, bank.factors[c], state, current_a, bank.notes[c, SIGN], weight)
-    # The resistances' slopes over SOC are too rough to steer by: under load they would pass for news of SOC.
-    sloped = slope[:DISCHARGE_OHM] if tuning.model_error else slope
+    sloped = slope[:OCV] if tuning.model_error else slope
     equations.voltage_derivatives(tables, row, sloped, weight, bank.factors[c], state, by_state, by_factor)
     # At rest, the current sensor's noise would pass for a load that costs no voltage.
     resting = abs(current_a) <= tables.rest_current_a
@@ -111,7 +110,8 @@ def linearise(
     if not tuning.model_error:
         return expected_v, 0.0
 
-    by_state[SOC] += row[SMOOTH_SLOPE] - slope[OCV]
+    # The other tables' slopes are too rough to steer by, and change with the load: that would pass for news of SOC.
+    by_state[SOC] = row[SMOOTH_SLOPE]
     untried = tuning.past_steady * share_past(state[BRANCH + tables.branches - 1], tuning.steady_a)
     at_rest, slow_share = variance_at_rest(tuning, row), error_under_load(tuning, row, slow_v > 0, untried)
     fast_v *= error_under_load(tuning, row, fast_v > 0, tuning.past_peak * share_past(current_a, tuning.peak_a))

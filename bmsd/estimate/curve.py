@@ -5,8 +5,19 @@ import math
 from bmsd.base.arrays import Floats
 from bmsd.base.jit import inner
 from bmsd.cell import equations
-from bmsd.cell.layout import DISCHARGE_OHM, OCV, SOC, Tables
-from bmsd.estimate.layout import BY_STATE, OTHER_ROW, OTHER_SLOPE, REST_ERROR, ROW, TEMPERATURE, WEIGHT, WIDTH, Bank
+from bmsd.cell.layout import OCV, SOC, Tables
+from bmsd.estimate.layout import (
+    BY_STATE,
+    CORRECTED,
+    OTHER_ROW,
+    OTHER_SLOPE,
+    REST_ERROR,
+    ROW,
+    TEMPERATURE,
+    WEIGHT,
+    WIDTH,
+    Bank,
+)
 from bmsd.estimate.tuning import Tuning
 
 # The range of SOC is sampled at this many points to each side, so many standard deviations apart.
@@ -17,7 +28,7 @@ _REACH, _STEPS = 0.1, 20
 
 @inner
 def voltage_at(tables: Tables, scratch: Floats, soc: float, temperature_c: float, columns: int) -> float:
-    """The model's voltage at another SOC, all else being equal. Up to the column DISCHARGE_OHM, it is that at rest."""
+    """The model's voltage at another SOC, all else being equal. Only the first `columns` count."""
     row = scratch[OTHER_ROW, :columns]
     equations.look_up(tables, soc, temperature_c, row, scratch[OTHER_SLOPE])
     return equations.total(scratch[WEIGHT], row, OCV)
@@ -31,15 +42,17 @@ def straighten(tables: Tables, tuning: Tuning, bank: Bank, c: int, scratch: Floa
     expected voltage.
     """
     soc, at_rest = bank.state[c, SOC], bank.state.shape[1] + REST_ERROR
-    here_v = equations.total(scratch[WEIGHT], scratch[ROW, :DISCHARGE_OHM], OCV)
+    here_v = scratch[ROW, OCV]
     # The range narrows only as charge moves. Else each narrowing would steepen the line, and so narrow it further.
     width = bank.notes[c, WIDTH] = min(max(bank.notes[c, WIDTH], sigma), tuning.widest * sigma)
-    mass, z, v, zz, zv, vv = 1.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    # Its centre leaves out the latest corrections. A slope that moved with the innovations would pump SOC along.
+    centre = -min(max(bank.notes[c, CORRECTED], -width), width)
+    mass = z = v = zz = zv = vv = 0.0
     for point in range(-_POINTS, _POINTS + 1):
-        away = _POINT_STEP * point * width
-        if point and min(soc, 0.0) <= soc + away <= max(soc, 1.0):
+        away = centre + _POINT_STEP * point * width
+        if not point or min(soc, 0.0) <= soc + away <= max(soc, 1.0):
             weight = math.exp(-0.5 * (_POINT_STEP * point) ** 2)
-            more_v = voltage_at(tables, scratch, soc + away, bank.notes[c, TEMPERATURE], DISCHARGE_OHM) - here_v
+            more_v = voltage_at(tables, scratch, soc + away, bank.notes[c, TEMPERATURE], OCV + 1) - here_v
             mass, z, v = mass + weight, z + weight * away, v + weight * more_v
             zz, zv, vv = zz + weight * away * away, zv + weight * away * more_v, vv + weight * more_v * more_v
     z, v = z / mass, v / mass

@@ -150,7 +150,7 @@ class Estimator:
     def _due(self, readings: Readings, newest_s: float) -> Readings:
         """The readings up to the newest current. The rest wait."""
         if len(self._waiting.time_s):
-            readings = Readings(*map(np.concatenate, zip(self._waiting, readings, strict=True)))
+            readings = Readings._make(map(np.concatenate, zip(self._waiting, readings, strict=True)))
         time_s, self._waiting = readings.time_s, _NO_READINGS
         if not len(time_s) or time_s.max() <= newest_s:
             return readings

@@ -26,8 +26,9 @@ ERROR_STATES = 3
     AGE_S,
     NEXT_SEARCH_S,
     WIDTH,
+    CORRECTED,
     NOTES,
-) = range(14)
+) = range(15)
 
 # The values of PHASE. A starting cell has a guess, and has used no voltage yet.
 COLD, RUNNING, KEYED_ON, STARTING = range(4)

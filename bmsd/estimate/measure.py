@@ -14,6 +14,7 @@ from bmsd.estimate.layout import (
     BY_STATE,
     COLD,
     CONTRADICTED,
+    CORRECTED,
     DIRECT,
     KEYED_ON,
     PHASE,
@@ -171,6 +172,7 @@ def measure(
             settle_at(bank, c, around)
         elif careful and not overfull:
             _doubt_soc(bank, c, scratch, dt_s)
+        notes[CORRECTED] = 0.0 if searching else notes[CORRECTED] + state[SOC] - around
         if tuning.simple_trackers and not (fresh or searching):
             trackers.track_simply(tables, factors, bank, c, scratch, voltage_v, current_a, dt_s)
         if tuning.pseudo_measurement:

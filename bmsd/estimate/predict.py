@@ -9,6 +9,7 @@ from bmsd.cell.layout import BRANCH, DEPLETION, HYSTERESIS, SOC, Tables
 from bmsd.estimate import sigma
 from bmsd.estimate.layout import (
     AGE_S,
+    CORRECTED,
     DECAY,
     OTHER_ROW,
     OTHER_SLOPE,
@@ -159,6 +160,7 @@ def predict(
     drift(factors, bank, c, travel, dt_s)
     notes[SINCE_READING_S] += dt_s
     notes[AGE_S] += dt_s
+    notes[CORRECTED] /= 1.0 + dt_s / tuning.centre_time_s
     notes[WIDTH] /= 1.0 + travel / tuning.width_span
     notes[WINDOW_CHARGE] -= scratch[STEP_BY_FACTOR, DEPLETION]
     if tuning.gasses and state[SOC] > 1.0:

@@ -42,7 +42,7 @@ class Tuning(NamedTuple):
     """The share of the model file's error at rest that lasts over a stretch of SOC."""
     offset_share: float = 0.5
     """A voltage sensor's offset, over its noise."""
-    hysteresis_share: float = 0.25
+    hysteresis_share: float = 0.15
     """One state follows real hysteresis only to within this share."""
     slow_gain: float = 0.5
     """The share of the error under load that, in the slowest branches, lasts as long."""
@@ -77,6 +77,8 @@ class Tuning(NamedTuple):
     width_span: float = 0.15
     widest: float = 3.0
     """The line's range narrows over this much SOC, and is at most so many times as wide as that of SOC."""
+    centre_time_s: float = 2000.0
+    """The line follows the corrections of SOC with this lag."""
     bend_gain: float = 1.5
     """What a straight line misses of the OCV is not normally distributed, so it counts for more."""
     soc_floor: float = 0.3

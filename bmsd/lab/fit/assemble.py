@@ -17,6 +17,8 @@ from bmsd.lab.fit.ties import FORMULA_TERMS, formula, runs_wild
 _CAUTION = 0.3
 # The error under load, where the slow branch or the quick ones are only typical.
 _UNSEEN_SLOW, _UNSEEN_STEPS = 0.2, 0.12
+# ... and where a single run stands for every load. It is what leaving one LFP run out showed.
+_ALONE = 0.14
 
 
 def _rounded(value: float, digits: int = 4) -> float:
@@ -69,7 +71,8 @@ def assemble(problem: Problem, solution: Solution, noise: Noise, coverage: Cover
     charge_ohm = (1 - unseen) * fitted(layout.CHARGE_OHM) + unseen * cautious_ohm
 
     doubt = problem.doubt(solution)
-    untried = np.hypot(_UNSEEN_SLOW * (1 - coverage.slow), _UNSEEN_STEPS * (1 - coverage.steps))[:, None]
+    unseen_shares = _UNSEEN_SLOW * (1 - coverage.slow), _UNSEEN_STEPS * (1 - coverage.steps), _ALONE * coverage.alone
+    untried = np.linalg.norm(unseen_shares, axis=0)[:, None]
     at_rest_v, load, charge = np.hypot(noise, 0.6 * np.array(doubt))
     load, charge = np.hypot(load, untried), np.hypot(np.maximum(charge, unseen * np.hypot(load, _CAUTION / 2)), untried)
     brief_v = 0.0 if form.general else _rounded(float(np.median(noise.at_rest_v)), 2)

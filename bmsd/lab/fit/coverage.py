@@ -11,7 +11,9 @@ from bmsd.lab.fit.problem import Problem, Solution
 
 # A current shows a resistance from about this C-rate on, and it takes this many such voltages.
 _TELLING_C_RATE, _ENOUGH = 0.1, 20.0
-_USUAL_C = (0.0, 40.0)
+_USUAL_C, _COLD_C = (0.0, 40.0), 10.0
+# A full lithium-ion cell rests above this range, and a titanate cell below it.
+_MIDDLING_V = (3.0, 4.0)
 # A cell that is really empty has fallen below this share of its rested voltage at full.
 _EMPTY_SHARE = {"lithium-ion": 0.79, "lfp": 0.86, "lead-acid": 0.87}
 
@@ -24,6 +26,8 @@ class Coverage(NamedTuple):
     """Loads that last long enough to stir the slowest branch."""
     steps: Floats
     """Changes of current, which part the quick resistances from the slow ones and from the OCV."""
+    alone: Floats
+    """1 where a single run has all the load, so that nothing shows how the model does under another."""
     peak_a: float
     steady_a: float
     """The most that the slowest branch carried, at a typical SOC."""
@@ -37,15 +41,17 @@ def measure_coverage(problem: Problem, solution: Solution) -> Coverage:
         # A node that only fills the room between two logs takes after them.
         present = problem.design.gather(samples.worth).sum(axis=1) > _ENOUGH
         nodes_c = problem.grid.temperature_c
-        return (
-            np.minimum(np.interp(nodes_c, nodes_c[present], worth[present]) / enough, 1) if present.any() else 0 * worth
-        )
+        if not present.any():
+            return np.zeros(len(nodes_c))
+        return np.asarray(np.minimum(np.interp(nodes_c, nodes_c[present], worth[present]) / enough, 1))
 
     branches = problem.form.branches
     lasting_a = -solution.weights[:, branch_column(branches - 1, layout.LINEAR_OHM)] if branches else samples.current_a
+    loaded = sum(seen(abs(samples.current_a) * (samples.run == run), _ENOUGH) for run in np.unique(samples.run))
     tenths = np.clip((10 * samples.soc).astype(int), 0, 9)
     steady_a = np.median([abs(lasting_a[tenths == tenth]).max() for tenth in np.unique(tenths)])
     return Coverage(
+        alone=np.asarray(1 / np.maximum(loaded, 1.0) ** 3),
         peak_a=float(abs(samples.current_a).max()),
         steady_a=max(float(steady_a), 0.01 * problem.capacity_ah),
         charging=seen(np.maximum(-samples.current_a, 0), _ENOUGH),
@@ -78,9 +84,24 @@ def warnings(problem: Problem, solution: Solution, coverage: Coverage) -> list[s
             f"no log seems to reach empty, so {problem.capacity_ah:.4g} Ah may be only a part of the capacity."
             " Add a full discharge, or give --capacity-ah."
         )
+    elif samples.temperature_c[samples.soc < low + 0.03].max() < _COLD_C:
+        found.append(
+            f"only a cold log reaches its end, and a cold cell gives up early, so {problem.capacity_ah:.4g} Ah may be"
+            " only a part of the capacity. Add a discharge at room temperature, or give --capacity-ah."
+        )
+    if problem.chemistry == "lithium-ion" and _MIDDLING_V[0] < full_v < _MIDDLING_V[1]:
+        found.append(
+            f"{full_v:.3g} V counts as full, which is low for lithium-ion, so {problem.capacity_ah:.4g} Ah may be only"
+            " a part of the capacity. Add a log that starts full, or give --initial-soc and --capacity-ah."
+        )
+    if coverage.peak_a < _TELLING_C_RATE * problem.capacity_ah:
+        found.append(
+            f"no current is above {coverage.peak_a:.2g} A, which is too little to show the resistances: do not rely on"
+            " the power limits. Add a pulse test or a drive cycle."
+        )
     if (unseen := coverage.charging < 0.5).any():
         found.append(
-            f"the logs hold little or no charging at {_listed(nodes_c[unseen])}:"
+            f"the logs hold little or no charging above C/10 at {_listed(nodes_c[unseen])}:"
             " the charge resistance there is a cautious one."
         )
     if problem.form.general and (unseen := coverage.slow < 0.5).any():

@@ -1,6 +1,7 @@
 """Draw a fit: the model's curves, then each log's voltage, measured and modelled."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -18,7 +19,7 @@ def _draw_curves(fit: Fit, ocv: Axes, resistance: Axes) -> None:
     model, soc = fit.model, np.linspace(0, 1, 201)
     temperatures_c = model.file.temperature_c
     for n, temperature_c in enumerate(temperatures_c):
-        style = {"color": colormaps["viridis"](0.85 * n / len(temperatures_c)), "linewidth": 1.2}
+        style: dict[str, Any] = {"color": colormaps["viridis"](0.85 * n / len(temperatures_c)), "linewidth": 1.2}
         ocv.plot(100 * soc, model.ocv_v(soc, temperature_c), label=f"{temperature_c:g} °C", **style)
         for charging, line in ((False, "-"), (True, ":")):
             resistance.plot(

@@ -118,7 +118,14 @@ def _fit(
     seen = coverage.measure_coverage(problem, solution)
     words = {name: getattr(options, name) for name in ("name", "description", "credit")}
     file = assemble(problem, solution, noise, seen).model_copy(update=words | {"ratings": options.ratings or Ratings()})
-    return build_model(file, "the fitted model"), coverage.warnings(problem, solution, seen)
+    try:
+        model = build_model(file, "the fitted model")
+    except InputError as error:
+        raise InputError(
+            f"these logs give no model of a real cell ({error}). They must hold at least one whole discharge or charge"
+            " of a full cell. Check the units, and give --capacity-ah if they cover only a part of it."
+        ) from error
+    return model, coverage.warnings(problem, solution, seen)
 
 
 def anchor_runs(runs: Sequence[Run], chemistry: ChemistryName, options: FitOptions) -> anchor.Anchored:

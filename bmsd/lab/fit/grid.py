@@ -19,7 +19,7 @@ from bmsd.lab.fit.samples import Samples
 
 # Closer at the ends, where all curves bend. Each grid holds the nodes of the coarser one.
 _SOC = np.array([0, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.985, 1])
-_OCV_SOC = np.unique(np.round(np.r_[np.linspace(0, 1, 41), 0.005, 0.01, 0.015, 0.035, 0.965, 0.985, 0.99, 0.995], 3))
+_OCV_SOC: Floats = np.sort(np.r_[0:1001:25, 5, 10, 15, 35, 965, 985, 990, 995]) / 1000
 # Logs nearer than the first share a node, and nodes further apart than the second get one between them.
 _NEAREST_C, _FURTHEST_C, _MOST_TEMPERATURES = 7.0, 16.0, 9
 
@@ -127,7 +127,7 @@ class Design:
         """The sum of the samples' values at each node, by temperature and SOC."""
         shape = self.grid.block.shape[1:]
         sums = np.bincount(self.nodes.ravel(), (self.shares * values[:, None]).ravel(), shape[0] * shape[1])
-        return sums.reshape(shape)
+        return np.asarray(sums, dtype=float).reshape(shape)
 
     def parts_v(self, weights: Floats, x: Floats) -> Floats:
         """What each column adds to each sample's voltage."""

@@ -158,8 +158,10 @@ class Priors(NamedTuple):
         def size(way: int) -> Floats:
             if x is None:
                 return np.full(grid.block.shape[1:], 3.0)
-            columns = [each[0] for each in linear] + [each[way] for each in pairs]
-            return np.asarray(np.maximum(sum(abs(x[grid.of(column)]) for column in columns) / (2 * unit[:, None]), 1))
+            columns = [each[0] for each in linear] + [each[:2][way] for each in pairs]
+            return np.asarray(
+                np.maximum(abs(x[[grid.of(column) for column in columns]]).sum(axis=0) / (2 * unit[:, None]), 1)
+            )
 
         def walk(column: int) -> float:
             return expected.slow_over_soc if column >= branch_column(2, 0) else expected.over_soc

@@ -118,7 +118,8 @@ class Problem:
         grid, nodes = self.grid, np.arange(self.grid.block[0].size)
         at_rest, loaded = np.zeros((2, grid.unknowns, len(nodes)))
         at_rest[np.tile(np.searchsorted(grid.ocv_soc, grid.soc), len(grid.temperature_c)), nodes] = 1.0
-        steady = Run("", *np.array([[0.0, 1e6], [0.5 * self.capacity_ah] * 2, [0, 0], [25, 25], [0, 0]]), False)
+        zeros, current_a = np.zeros(2), np.full(2, 0.5 * self.capacity_ah)
+        steady = Run("", np.array([0.0, 1e6]), current_a, zeros, zeros + 25, zeros, counted=False)
         weights = samples.weigh_run(self._skeleton(solution.shape), steady, np.array([1]))[0]
         for column in grid.columns:
             (loaded if column >= layout.DISCHARGE_OHM else at_rest)[grid.of(column).ravel(), nodes] = weights[column]

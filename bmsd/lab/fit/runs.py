@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -47,7 +47,8 @@ class Run:
 
     def rows(self, rows: slice) -> Self:
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        return replace(self, **{name: each[rows] for name, each in values.items() if isinstance(each, np.ndarray)})
+        cut: dict[str, Any] = {name: each[rows] for name, each in values.items() if isinstance(each, np.ndarray)}
+        return replace(self, **cut)
 
     def step_resistance_ohm(self, lag_s: float) -> float | None:
         """The median of -dv/di over the run's large changes of current, `lag_s` apart. None where it has none."""

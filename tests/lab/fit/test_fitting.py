@@ -83,7 +83,7 @@ def test_each_temperature_gets_its_own_resistance_and_a_cautious_one_where_nothi
     assert out_ohm == pytest.approx([3 * PULSE_OHM, PULSE_OHM], rel=0.04)
     assert in_ohm[0] > 1.2 * out_ohm[0]
     assert in_ohm[1] == pytest.approx(PULSE_OHM, rel=0.08)
-    assert warned(fit, "no charging at -10")
+    assert warned(fit, "no charging above C/10 at -10")
 
 
 def test_stated_values_override_and_the_error_grows_where_no_log_went():
@@ -97,6 +97,10 @@ def test_stated_values_override_and_the_error_grows_where_no_log_went():
 
 def test_a_log_that_stops_half_way_is_said_to():
     assert warned(fit_cell([Cycler().drive_to(0.5).log()]), "only a part of the capacity")
+
+
+def test_a_log_that_starts_half_way_is_said_to():
+    assert warned(fit_cell([Cycler(soc=0.5).drive_to(0.0).log()]), "low for lithium-ion")
 
 
 def test_a_noisier_log_gives_a_larger_error():
