@@ -208,3 +208,19 @@ def test_a_mangled_dbc_gives_a_config_or_a_message_and_never_a_traceback(tmp_pat
             Decoder(CanSettings(**tables["can"]), tables["pack"].get("series", 4))
             decoders += 1
     assert decoders > 20
+
+
+@pytest.mark.parametrize(
+    ("cells", "others"),
+    [
+        ([f"Cell_{n:X}" for n in range(12)], ["Cell_A to Cell_B"]),
+        (
+            [f"{end}_Cell{n}" for end in ("Front", "Middle", "Rear") for n in range(1, 5)],
+            ["Middle_Cell1", "Rear_Cell1"],
+        ),
+    ],
+)
+def test_every_set_that_may_be_further_cells_is_left_to_do(tmp_path, init, cells, others):
+    _, _, said = init(write_dbc(tmp_path, CURRENT, in_fours(0x100, "Volts", cells), LOOK_ALIKES[-1]))
+    to_do = said.partition("To do")[2]
+    assert all(other in to_do for other in others) and "CellVoltageMax" not in to_do

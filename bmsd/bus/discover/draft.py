@@ -156,8 +156,9 @@ def _quantity(draft: Draft, catalogue: Catalogue, key: str, choice: Choice, deta
     patterns = _one_or_list(patterns_for(catalogue, family.signals))
     if key == "temperature" and details.indexed:
         details.open_keys["count"] = len(family), "the number of sensors"
-    if key == "cell_voltage" and (twin := _twin(family, choice)):
-        draft.set(f"{key}.signals", patterns, f"if {twin} are further cells of the same string, list them too")
+    if key == "cell_voltage" and (twins := "; ".join(map(str, _twins(family, choice)))):
+        question = f"if these are further cells of the same string, list them too and raise series: {twins}"
+        draft.set(f"{key}.signals", patterns, question)
     else:
         draft.set(f"{key}.signals" if details.keys or details.open_keys else key, patterns)
     for name, value in details.keys.items():
@@ -166,10 +167,11 @@ def _quantity(draft: Draft, catalogue: Catalogue, key: str, choice: Choice, deta
         draft.leave_open(f"{key}.{name}", example, question)
 
 
-def _twin(family: Family, choice: Choice) -> Family | None:
-    """A set that nothing marks as a copy, such as Rear_Cell_1 beside Front_Cell_1."""
-    for other, _ in choice.passed_over:
-        marked = (other.words | other.message_words) & (w.LOOK_ALIKES.keys() | w.NOT_A_CELL_VOLTAGE)
-        if len(other) > 2 and other.encoding == family.encoding and not marked and other.words != family.words:
-            return other
-    return None
+def _twins(family: Family, choice: Choice) -> list[Family]:
+    """The sets that nothing marks as a copy or another quantity, such as Rear_Cell_1 beside Front_Cell_1."""
+    marks = (w.LOOK_ALIKES.keys() | w.NOT_A_CELL_VOLTAGE) - family.words - family.message_words
+    return [
+        other
+        for other, _ in choice.passed_over
+        if other.encoding == family.encoding and not (other.words | other.message_words) & marks
+    ]
