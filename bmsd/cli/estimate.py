@@ -9,12 +9,14 @@ import typer
 
 from bmsd.base.errors import InputError
 from bmsd.cli.log_flags import read_and_tell, with_log_flags
+from bmsd.cli.replay import telling_of_compilation
 
 if TYPE_CHECKING:
     from bmsd.lab import LogOptions
 
 
 @with_log_flags
+@telling_of_compilation()
 def command(
     log: Annotated[Path, typer.Argument(help="A tester's export: CSV, TSV, gzip, Excel or MATLAB.", metavar="LOG")],
     cell: Annotated[str, typer.Option(help="A bundled cell, or a model file.", metavar="NAME_OR_FILE")],

@@ -15,6 +15,30 @@ if TYPE_CHECKING:
 CAPTURE_HELP = "candump, ASC, BLF, TRC, or CSV of python-can or SavvyCAN; may be gzipped."
 
 
+@contextmanager
+def telling_of_compilation() -> Iterator[None]:
+    """Says once on stderr that kernels are missing from the cache, as the wait would look like a hang."""
+    from numba.core import event
+
+    class Notice(event.Listener):
+        told = False
+
+        def on_start(self, compilation: object) -> None:
+            if not self.told:
+                self.told = True
+                print(
+                    "note: compiling the filters, for a minute or so; later runs take them from the cache",
+                    file=sys.stderr,
+                )
+
+        def on_end(self, compilation: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Notice()):
+        yield
+
+
+@telling_of_compilation()
 def command(
     capture: Annotated[Path, typer.Argument(help=CAPTURE_HELP, metavar="CAPTURE")],
     config: Annotated[Path, typer.Option(help="The pack's config.", metavar="FILE")],

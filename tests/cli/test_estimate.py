@@ -1,6 +1,7 @@
 import csv
 import gzip
 
+import numba
 import numpy as np
 import pytest
 from matplotlib.image import imread
@@ -122,3 +123,14 @@ def test_bad_input_is_refused_and_touches_no_file(log, monkeypatch, flags, words
         estimate(log, *flags)
     assert list(log.parent.iterdir()) == [log]
     assert log.read_text("utf-8") == text(PLAIN)
+
+
+def test_a_run_that_compiles_says_so_once_and_a_warm_one_does_not(log, monkeypatch):
+    estimate(log)
+    assert "compiling" not in estimate(log).stderr
+
+    def compiling_twice(*_):
+        return [] * numba.njit(lambda: 1)() * numba.njit(lambda: 2)()
+
+    monkeypatch.setattr("bmsd.lab.offline.misfits", compiling_twice)
+    assert estimate(log).stderr.count("compiling the filters") == 1
