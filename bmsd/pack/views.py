@@ -13,6 +13,8 @@ from bmsd.pack.live import Live
 from bmsd.pack.outlook import SURVEY_EVERY_S
 from bmsd.pack.snapshot import CellsView, Initialisation, PackView, Status
 
+# Until the capacities differ by this share, the weakest cell would be named by noise.
+_TOLD_APART = 2e-4
 _SIDES = np.array([[-1.0], [0.0], [1.0]])
 
 
@@ -70,6 +72,7 @@ class Viewer:
             energy_wh = self._curve.energy_wh(cells.soc, cells.capacity_ah, gives_ah[1])
         voltage_v, capacity_fade = float(cells.voltage_v.sum()), _known(cells.capacity_fade.max())
         named = capacity_fade is not None and self._intake.layout.cell_voltages
+        named = named and bool(np.ptp(cells.capacity_fade) > _TOLD_APART)
         return PackView(
             name=self._name,
             status=status,

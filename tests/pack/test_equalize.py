@@ -70,7 +70,7 @@ def test_the_fullest_cell_is_bled_first_and_for_longest():
     ],
 )
 def test_each_kind_of_hardware_is_asked_only_what_it_can_do(hardware, expected):
-    assert set(actions(Rig((0.7, 0.55, 0.7), equalization={"hardware": hardware}).run(10))) == expected
+    assert set(actions(Rig((0.7, 0.55, 0.7), equalization={"hardware": hardware}).run(300))) == expected
 
 
 def test_a_balanced_pack_is_left_alone_under_load_whatever_its_resistances():

@@ -147,7 +147,7 @@ def test_a_state_that_comes_late_gives_its_health_and_leaves_the_soc():
     rig.park(DAY_S)
     rig.plant.soc = 0.3
     rig.engine = rig.new_engine()
-    rig.run(10)
+    rig.run(300)
     rig.engine.restore(saved, rig.time_s, rig.unix_time)
     last = rig.tick()
     assert last.cells.soc == pytest.approx(0.3, abs=0.02) and last.cells.resistance_ohm == pytest.approx(

@@ -1,6 +1,7 @@
 """The live engine on measured cells and packs."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -37,6 +38,16 @@ def ticked(engine, batches, tick_s):
         for piece in pieces(batch, tick_s):
             now_s = span_s(piece.cell_voltage, piece.current, piece.temperature)[1]
             yield engine.step(piece, now_s, now_s)
+
+
+def test_ticking_at_1_hz_or_10_hz_gives_the_same_soc():
+    log = read_log(shared("data/cells/panasonic-18650pf/fit/25c_cycle1.csv.gz"))
+    columns = ("time_s", "current_a", "voltage_v", "temperature_c", "discharged_ah")
+    log, model = replace(log, **{name: getattr(log, name)[:3000] for name in columns}), load_cell("panasonic-18650pf")
+    slow, quick = ({each.time: each.cells.soc[0] for each in snapshots(log, model, tick_s)} for tick_s in (1.0, 0.1))
+    both = sorted(slow.keys() & quick.keys())[5:]
+    assert len(both) > 100
+    assert max(abs(slow[time] - quick[time]) for time in both) < 0.003
 
 
 def codes(snapshots):

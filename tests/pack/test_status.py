@@ -146,7 +146,7 @@ def test_a_thermistor_that_is_declared_but_not_fitted_is_not_missed():
 
 
 def test_pack_soc_is_what_can_be_drawn_over_what_can_be_moved():
-    last = Rig((0.3, 0.5, 0.8)).run(10)
+    last = Rig((0.3, 0.5, 0.8)).run(300)
     assert last.pack.soc == pytest.approx(0.3 / (0.3 + 0.2), abs=0.02)
     assert (last.pack.soc_min, last.pack.soc_max) == pytest.approx((0.3, 0.8), abs=0.02)
     assert last.pack.capacity_ah == pytest.approx(0.5 * CELL.capacity_ah, rel=0.08)

@@ -46,7 +46,7 @@ def test_an_unmeasured_drain_at_rest_is_followed_through_the_voltage(c_rate):
         pytest.param("panasonic-18650pf", 0, marks=missed("the error moves by 0.79 points")),
         ("panasonic-18650pf", 1800),
         pytest.param("a123-26650", 0, marks=missed("the error moves by 1.15 points")),
-        pytest.param("a123-26650", 1800, marks=missed("the error moves by 0.57 points")),
+        ("a123-26650", 1800),
         ("lead-acid-12v", 0),
         ("lead-acid-12v", 1800),
     ],

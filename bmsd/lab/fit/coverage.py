@@ -47,7 +47,7 @@ def measure_coverage(problem: Problem, solution: Solution) -> Coverage:
 
     branches = problem.form.branches
     lasting_a = -solution.weights[:, branch_column(branches - 1, layout.LINEAR_OHM)] if branches else samples.current_a
-    loaded = sum(seen(abs(samples.current_a) * (samples.run == run), _ENOUGH) for run in np.unique(samples.run))
+    loaded = sum(seen(abs(samples.current_a) * (samples.run == run), _ENOUGH) > 0.5 for run in np.unique(samples.run))
     tenths = np.clip((10 * samples.soc).astype(int), 0, 9)
     steady_a = np.median([abs(lasting_a[tenths == tenth]).max() for tenth in np.unique(tenths)])
     return Coverage(
