@@ -96,7 +96,9 @@ def test_the_summary_is_on_stdout_unless_a_table_is_written(log):
 
 def test_a_testers_own_export_shows_the_weak_cells_of_a_real_pack(tmp_path):
     path = shared("data/formats/bitrode-leaf-6s-pack.csv")
-    out = table(path, "--parallel", 2, "--capacity-ah", 33.1, "--plot", tmp_path / "run.png", folder=tmp_path)
+    cell = tmp_path / "leaf.toml"
+    CliRunner().invoke(app, ["fit", str(shared("data/formats/bitrode-leaf-cell-hppc.csv")), "--out", str(cell)])
+    out = table(path, "--parallel", 2, "--plot", tmp_path / "run.png", folder=tmp_path, cell=cell)
     assert (np.argsort(out["soc"][-6:])[:2] + 1).tolist() == [1, 4]
     pixels = imread(tmp_path / "run.png")[..., :3]
     assert np.mean(np.ptp(pixels, axis=2) > 0.1) > 0.01, "the plot has no coloured traces"
