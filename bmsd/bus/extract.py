@@ -140,7 +140,7 @@ def _value(frame: Any, entry: Any) -> Any:
     else:
         number = np.float64(np.uint64(raw))
     value = number * entry.scale + entry.offset
-    return value if number <= entry.highest_raw and np.isfinite(value) else np.nan
+    return value if number <= entry.highest_raw and abs(value) < np.inf else np.nan  # isfinite may be folded away
 
 
 _ABSENT, _CUT_OFF, _INVALID, _VALID = range(4)

@@ -13,8 +13,10 @@ from bmsd.pack.live import Live
 from bmsd.pack.outlook import SURVEY_EVERY_S
 from bmsd.pack.snapshot import CellsView, Initialisation, PackView, Status
 
-# Until the capacities differ by this share, the weakest cell would be named by noise.
-_TOLD_APART = 2e-4
+# A cell's life is commonly taken to end at 80 % of its capacity, or at twice its resistance.
+_SPENT_CAPACITY_FADE, _SPENT_POWER_FADE = 0.2, 0.5
+# Until the cells differ by this share of a life, the weakest would be named by noise.
+_TOLD_APART = 0.002
 _SIDES = np.array([[-1.0], [0.0], [1.0]])
 
 
@@ -72,7 +74,8 @@ class Viewer:
             energy_wh = self._curve.energy_wh(cells.soc, cells.capacity_ah, gives_ah[1])
         voltage_v, capacity_fade = float(cells.voltage_v.sum()), _known(cells.capacity_fade.max())
         named = capacity_fade is not None and self._intake.layout.cell_voltages
-        named = named and bool(np.ptp(cells.capacity_fade) > _TOLD_APART)
+        worn = cells.capacity_fade / _SPENT_CAPACITY_FADE + cells.power_fade / _SPENT_POWER_FADE
+        named = named and bool(np.ptp(worn) > _TOLD_APART)
         return PackView(
             name=self._name,
             status=status,
@@ -91,6 +94,6 @@ class Viewer:
             # One current flows through the string, so its worst cell sets each.
             capacity_fade=capacity_fade,
             power_fade=_known(cells.power_fade.max()),
-            weakest_cell=int(cells.capacity_fade.argmax()) + 1 if named else None,
+            weakest_cell=int(worn.argmax()) + 1 if named else None,
             initialisation=began,
         )

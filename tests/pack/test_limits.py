@@ -35,6 +35,7 @@ def test_each_limit_keeps_the_plant_inside_its_voltages_and_is_not_timid(soc):
 
 def test_power_is_at_the_voltage_of_the_end_of_the_horizon():
     rig = settled((0.6,) * 3, CELL)
+    rig.run(1200)  # until the slow branch can be told from SOC
     for limit in rig.last.limits:
         for current_a, power_w in (
             (limit.discharge_current_a, limit.discharge_power_w),
