@@ -33,7 +33,7 @@ from bmsd.estimate.layout import (
     Bank,
     Factors,
 )
-from bmsd.estimate.predict import hold_full, soc_variance
+from bmsd.estimate.predict import soc_variance
 from bmsd.estimate.start import begin, begins_again, search, settle_at
 from bmsd.estimate.tuning import Tuning
 
@@ -45,8 +45,6 @@ _IMPLAUSIBLE, _WIDENING_TIME_S, _MOST_DOUBT = 3.0, 600.0, 0.2
 _SENSOR_TIME_S = 1.0
 _SEARCHES = 2
 _FULL = 0.99
-# A full lead-acid cell that stays this share above its own voltage, with hardly a current, is held by a charger.
-_ON_FLOAT = 0.01
 
 
 @inner
@@ -179,7 +177,5 @@ def measure(
             trackers.track_simply(tables, factors, bank, c, scratch, voltage_v, current_a, dt_s)
         if tuning.pseudo_measurement:
             _measure_crude_soc(tables, tuning, factors, bank, c, scratch, voltage_v, current_a, dt_s)
-    elif innovation > _ON_FLOAT * expected_v:
-        hold_full(bank, c, math.exp(-dt_s / equations.HOUR_S))
     if tuning.gasses:
         state[SOC] = min(state[SOC], 1.0)

@@ -89,8 +89,9 @@ def drift(factors: Factors, bank: Bank, c: int, travel: float, dt_s: float) -> N
 
 
 @inner
-def hold_full(bank: Bank, c: int, kept: float) -> None:
-    """Put SOC at full, and keep only this share of its doubt."""
+def _gas(bank: Bank, c: int) -> None:
+    """SOC stops at full, and the more charge is lost there, the surer it is that the cell is full."""
+    kept = math.exp((1.0 - bank.state[c, SOC]) / (_FULL_SIGMA + math.sqrt(soc_variance(bank, c))))
     bank.state[c, SOC] = 1.0
     for i in range(bank.state.shape[1]):
         bank.covariance[c, SOC, i] *= kept
@@ -163,5 +164,4 @@ def predict(
     notes[WIDTH] /= 1.0 + travel / tuning.width_span
     notes[WINDOW_CHARGE] -= scratch[STEP_BY_FACTOR, DEPLETION]
     if tuning.gasses and state[SOC] > 1.0:
-        # SOC stops at full, and the more charge is lost there, the surer it is that the cell is full.
-        hold_full(bank, c, math.exp((1.0 - state[SOC]) / (_FULL_SIGMA + math.sqrt(soc_variance(bank, c)))))
+        _gas(bank, c)

@@ -74,12 +74,10 @@ def begin(tables: Tables, tuning: Tuning, bank: Bank, c: int, current_a: float, 
     lasting_a = min(max(current_a, -tables.capacity_ah), tables.capacity_ah)
     variance = (tuning.start_sigma_c * tables.capacity_ah) ** 2
     for k in range(tables.branches):
-        tau_s = tables.values[0, 0, COLUMNS + COLUMNS_PER_BRANCH * k + TIME_CONSTANT]
-        amps = lasting_a if tau_s > tuning.fast_s else current_a
-        # At rest, the quicker a branch, the less likely it is to hold anything still.
-        left = tau_s / (tau_s + tuning.fast_s) if abs(current_a) <= tables.rest_current_a else 1.0
+        slow = tables.values[0, 0, COLUMNS + COLUMNS_PER_BRANCH * k + TIME_CONSTANT] > tuning.fast_s
+        amps = lasting_a if slow else current_a
         state[BRANCH + k] = tuning.start_share * amps
-        covariance[BRANCH + k, BRANCH + k] = left**2 * variance + (tuning.start_spread * amps) ** 2
+        covariance[BRANCH + k, BRANCH + k] = variance + (tuning.start_spread * amps) ** 2
     if tuning.model_error:
         covariance[RESISTANCE_ERROR, RESISTANCE_ERROR] = 1.0
     notes[PHASE], notes[AGE_S], notes[NEXT_SEARCH_S] = STARTING, 0.0, _FIRST_AGE_S

@@ -130,4 +130,6 @@ class Watch:
             intake.screen.forget_steps()
         intake.screen.note_ratios()
         self._board.set_cells("resistance_outlier", np.fmax(tracked, intake.screen.resistance_ratios()))
-        self._board.set_cells("self_discharge_outlier", self._leaks.excess_percent_a_day(now.now_s))
+        # Lead-acid blocks lose unequal shares of each charge to gas, which cannot be told from a leak.
+        if self._intake.model.chemistry != "lead-acid":
+            self._board.set_cells("self_discharge_outlier", self._leaks.excess_percent_a_day(now.now_s))
