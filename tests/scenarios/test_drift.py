@@ -11,7 +11,7 @@ from tests.support.plant import Bench, missed
 
 
 @pytest.mark.slow
-@missed("inside 79 % of the time for +C/100, and 90 % for -C/100")
+@missed("inside 54 % of the time for +C/100, and 79 % for -C/100")
 @pytest.mark.parametrize("offset_c", [0.01, -0.01])
 def test_the_truth_stays_inside_the_bounds_over_a_week_of_lfp_with_an_offset_and_no_full_charge(offset_c):
     model = load_cell("a123-26650")
@@ -27,7 +27,7 @@ def test_the_truth_stays_inside_the_bounds_over_a_week_of_lfp_with_an_offset_and
 
 
 @pytest.mark.parametrize(
-    "c_rate", [pytest.param(0.01, marks=missed("inside 93.5 % of the time, and up to 3.4 points off")), 0.002]
+    "c_rate", [pytest.param(0.01, marks=missed("up to 10 points off")), 0.002]
 )
 def test_an_unmeasured_drain_at_rest_is_followed_through_the_voltage(c_rate):
     plant = Plant(load_cell("panasonic-18650pf"), 4, 0.85)
@@ -45,7 +45,7 @@ def test_an_unmeasured_drain_at_rest_is_followed_through_the_voltage(c_rate):
     [
         pytest.param("panasonic-18650pf", 0, marks=missed("the error moves by 0.79 points")),
         ("panasonic-18650pf", 1800),
-        pytest.param("a123-26650", 0, marks=missed("the error moves by 1.15 points")),
+        pytest.param("a123-26650", 0, marks=missed("the error moves by 0.82 points")),
         ("a123-26650", 1800),
         ("lead-acid-12v", 0),
         ("lead-acid-12v", 1800),
