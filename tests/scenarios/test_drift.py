@@ -26,9 +26,7 @@ def test_the_truth_stays_inside_the_bounds_over_a_week_of_lfp_with_an_offset_and
     assert not bench.raised
 
 
-@pytest.mark.parametrize(
-    "c_rate", [pytest.param(0.01, marks=missed("up to 10 points off")), 0.002]
-)
+@pytest.mark.parametrize("c_rate", [pytest.param(0.01, marks=missed("up to 10 points off")), 0.002])
 def test_an_unmeasured_drain_at_rest_is_followed_through_the_voltage(c_rate):
     plant = Plant(load_cell("panasonic-18650pf"), 4, 0.85)
     bench = Bench(plant, scan_s=5.0, tick_s=300.0)
