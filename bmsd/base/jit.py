@@ -19,7 +19,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
 _CALLED_FROM_OTHER_PACKAGES = ("base", "cell")
-# Arithmetic may be reordered and fused, but NaN and infinity keep their meaning.
+# Arithmetic may be reordered and fused, so test a computed value with abs(x) < inf, not isfinite.
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},

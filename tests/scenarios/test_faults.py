@@ -110,7 +110,7 @@ def test_a_soft_short_of_3_percent_a_day_is_found_within_a_week_of_use():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "cell",
-    ["panasonic-18650pf", pytest.param("a123-26650", marks=missed("a false warning in an LFP week")), "lead-acid-12v"],
+    ["panasonic-18650pf", pytest.param("a123-26650", marks=missed("a false self_discharge_outlier")), "lead-acid-12v"],
 )
 def test_a_healthy_week_raises_no_fault(cell):
     """With the limits and the balancing commands obeyed."""
