@@ -78,3 +78,8 @@ def leaf(function: F) -> F:
 def inner(function: F) -> F:
     """A leaf that only other kernels call. With no way in from Python, it compiles in a fraction of the time."""
     return register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function)
+
+
+def seldom(function: F) -> F:
+    """An inner kernel that is called, not copied into its callers. Their loops stay short, and compile sooner."""
+    return register_jitable(_nrt=False, **_OPTIONS)(function)

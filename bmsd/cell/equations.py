@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import leaf
+from bmsd.base.jit import inner, leaf
 from bmsd.cell.layout import (
     BRANCH,
     CHARGE_OHM,
@@ -39,6 +39,7 @@ from bmsd.cell.layout import (
 )
 
 HOUR_S = 3600.0
+_SMALL = 0.03
 
 
 def new_factors(tables: Tables, cells: int) -> Floats:
@@ -48,18 +49,40 @@ def new_factors(tables: Tables, cells: int) -> Floats:
     return factors
 
 
-@leaf
-def look_up(tables: Tables, soc: float, temperature_c: float, row: Floats, slope: Floats) -> None:
-    """Interpolate every column, in straight lines over SOC and temperature."""
-    grid, temperatures, values = tables.soc, tables.temperature_c, tables.values
+@inner
+def decayed(x: float) -> float:
+    """exp(-x), for x >= 0. In a short step x is small, and there the series is as exact and several times as quick."""
+    if x > _SMALL:
+        return math.exp(-x)
+    return 1.0 - x * (1.0 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x * (1 / 720 - x / 5040))))))
+
+
+@inner
+def soc_segment(tables: Tables, soc: float) -> tuple[int, float]:
+    """The node below this SOC, and the SOC kept within the grid."""
+    grid = tables.soc
     soc = min(soc, grid[-1]) if soc > grid[0] else grid[0]
     z = tables.segment[int((soc - grid[0]) / (grid[-1] - grid[0]) * (len(tables.segment) - 1))]
     while z < len(grid) - 2 and soc >= grid[z + 1]:
         z += 1
-    t = 0
-    while t < len(temperatures) - 2 and temperature_c >= temperatures[t + 1]:
+    return z, soc
+
+
+@inner
+def temperature_segment(tables: Tables, temperature_c: float) -> tuple[int, float]:
+    """The node below this temperature, and the share of the way to the next."""
+    nodes, t = tables.temperature_c, 0
+    while t < len(nodes) - 2 and temperature_c >= nodes[t + 1]:
         t += 1
-    warmth = min(max((temperature_c - temperatures[t]) / (temperatures[t + 1] - temperatures[t]), 0.0), 1.0)
+    return t, min(max((temperature_c - nodes[t]) / (nodes[t + 1] - nodes[t]), 0.0), 1.0)
+
+
+@leaf
+def look_up(tables: Tables, soc: float, temperature_c: float, row: Floats, slope: Floats) -> None:
+    """Interpolate every column, in straight lines over SOC and temperature."""
+    grid, values = tables.soc, tables.values
+    z, soc = soc_segment(tables, soc)
+    t, warmth = temperature_segment(tables, temperature_c)
     past, per_soc = soc - grid[z], 1.0 / (grid[z + 1] - grid[z])
     for column in range(len(row)):
         low = values[t, z, column] + warmth * (values[t + 1, z, column] - values[t, z, column])
@@ -92,12 +115,12 @@ def advance(
     stored, turned = _stored(tables, factors, current_a, dt_s)
     state[SOC] -= (stored + factors[DRAIN] * dt_s / HOUR_S) * factors[DEPLETION]
     decay[SOC] = 1.0
-    decay[HYSTERESIS] = math.exp(-turned * factors[HYSTERESIS_RATE])
+    decay[HYSTERESIS] = decayed(turned * factors[HYSTERESIS_RATE])
     toward = -math.copysign(1.0, current_a)
     state[HYSTERESIS] = toward + decay[HYSTERESIS] * (state[HYSTERESIS] - toward)
     for k in range(tables.branches):
         tau_s = row[COLUMNS + COLUMNS_PER_BRANCH * k + TIME_CONSTANT]
-        decay[BRANCH + k] = math.exp(-dt_s / (tau_s * factors[FACTORS + FACTORS_PER_BRANCH * k + SLOWNESS]))
+        decay[BRANCH + k] = decayed(dt_s / (tau_s * factors[FACTORS + FACTORS_PER_BRANCH * k + SLOWNESS]))
         state[BRANCH + k] = current_a + decay[BRANCH + k] * (state[BRANCH + k] - current_a)
 
 

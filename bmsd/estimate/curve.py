@@ -1,75 +1,99 @@
-"""The voltage as a curve over SOC, for where its tangent misleads. All of these follow `linearise`."""
+"""The voltage as a curve over SOC, for where its tangent misleads."""
 
 import math
 
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import inner
+from bmsd.base.jit import inner, seldom
 from bmsd.cell import equations
-from bmsd.cell.layout import OCV, SOC, Tables
-from bmsd.estimate.layout import (
-    BY_STATE,
-    CORRECTED,
-    OTHER_ROW,
-    OTHER_SLOPE,
-    REST_ERROR,
-    ROW,
-    TEMPERATURE,
-    WEIGHT,
-    WIDTH,
-    Bank,
-)
+from bmsd.cell.layout import HYSTERESIS_V, OCV, SMOOTH_SLOPE, SOC, VOLTAGE_ERROR, Tables
+from bmsd.estimate.layout import OTHER_ROW, OTHER_SLOPE, ROW, TEMPERATURE, WEIGHT, Bank
+from bmsd.estimate.linearise import variance_at_rest
 from bmsd.estimate.tuning import Tuning
 
-# The range of SOC is sampled at this many points to each side, so many standard deviations apart.
-_POINTS, _POINT_STEP = 3, 0.7
+# Gauss's two points in a segment.
+_POINTS = 0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12)
 # A knee is looked for this far from the estimate, in these many steps.
 _REACH, _STEPS = 0.1, 20
 
 
 @inner
 def voltage_at(tables: Tables, scratch: Floats, soc: float, temperature_c: float, columns: int) -> float:
-    """The model's voltage at another SOC, all else being equal. Only the first `columns` count."""
+    """After `linearise`: the model's voltage at another SOC, all else being equal. Only the first `columns` count."""
     row = scratch[OTHER_ROW, :columns]
     equations.look_up(tables, soc, temperature_c, row, scratch[OTHER_SLOPE])
     return equations.total(scratch[WEIGHT], row, OCV)
 
 
 @inner
-def straighten(tables: Tables, tuning: Tuning, bank: Bank, c: int, scratch: Floats, sigma: float) -> float:
-    """Where SOC is uncertain, put the best line through its range in place of the tangent.
-
-    What the line misses is a function of SOC, as the error at rest is, and joins it. Returns the change in the
-    expected voltage.
-    """
-    soc, at_rest = bank.state[c, SOC], bank.state.shape[1] + REST_ERROR
-    here_v = scratch[ROW, OCV]
-    # The range narrows only as charge moves. Else each narrowing would steepen the line, and so narrow it further.
-    width = bank.notes[c, WIDTH] = min(max(bank.notes[c, WIDTH], sigma), tuning.widest * sigma)
-    # Its centre leaves out the latest corrections. A slope that moved with the innovations would pump SOC along.
-    centre = -min(max(bank.notes[c, CORRECTED], -width), width)
-    mass = z = v = zz = zv = vv = 0.0
-    for point in range(-_POINTS, _POINTS + 1):
-        away = centre + _POINT_STEP * point * width
-        if not point or min(soc, 0.0) <= soc + away <= max(soc, 1.0):
-            weight = math.exp(-0.5 * (_POINT_STEP * point) ** 2)
-            more_v = voltage_at(tables, scratch, soc + away, bank.notes[c, TEMPERATURE], OCV + 1) - here_v
-            mass, z, v = mass + weight, z + weight * away, v + weight * more_v
-            zz, zv, vv = zz + weight * away * away, zv + weight * away * more_v, vv + weight * more_v * more_v
-    z, v = z / mass, v / mass
-    zz, zv, vv = zz / mass - z * z, zv / mass - z * v, vv / mass - v * v
-    if not zz > 0:
-        return 0.0
-    slope, before_v = max(zv / zz, 0.0), scratch[BY_STATE, at_rest]
-    # It fades in, since the filter would take a step between the two for news.
-    share = min(sigma / tuning.narrow - 1.0, 1.0)
-    scratch[BY_STATE, SOC] += share * (slope - scratch[BY_STATE, SOC])
-    scratch[BY_STATE, at_rest] = math.sqrt(before_v**2 + share * tuning.bend_gain**2 * max(vv - slope * zv, 0.0))
-    return float(share * (v - slope * z) + (scratch[BY_STATE, at_rest] - before_v) * bank.state[c, at_rest])
+def _node(tables: Tables, t: int, warmth: float, z: int, column: int) -> float:
+    cooler = tables.values[t, z, column]
+    return float(cooler + warmth * (tables.values[t + 1, z, column] - cooler))
 
 
 @inner
+def soc_at(tables: Tables, ocv_v: float, temperature_c: float) -> float:
+    """The inverse of the OCV."""
+    t, warmth = equations.temperature_segment(tables, temperature_c)
+    low, high = 0, len(tables.soc) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if _node(tables, t, warmth, middle, OCV) < ocv_v else (low, middle)
+    low_v, high_v = _node(tables, t, warmth, low, OCV), _node(tables, t, warmth, high, OCV)
+    share = min(max((ocv_v - low_v) / max(high_v - low_v, 1e-12), 0.0), 1.0)
+    return float(tables.soc[low] + (tables.soc[high] - tables.soc[low]) * share)
+
+
+@seldom
+def best_line(
+    tables: Tables,
+    tuning: Tuning,
+    scratch: Floats,
+    soc: float,
+    width: float,
+    below: float,
+    above: float,
+    temperature_c: float,
+) -> tuple[float, float, float]:
+    """The least-squares line through the OCV, from `below` under this SOC to `above` over it.
+
+    Returns its voltage at `soc`, its slope, and the variance of the error at rest with what the line misses.
+    All three change smoothly with the arguments, and fade into the tangent's as `width` falls to narrow.
+    """
+    row, grid = scratch[OTHER_ROW, : HYSTERESIS_V + 1], tables.soc
+    equations.look_up(tables, soc, temperature_c, row, scratch[OTHER_SLOPE])
+    here_v, tangent, at_rest = row[OCV], row[SMOOTH_SLOPE], variance_at_rest(tuning, row)
+    if width <= tuning.narrow:
+        return here_v, tangent, at_rest
+    t, warmth = equations.temperature_segment(tables, temperature_c)
+    k, low = equations.soc_segment(tables, max(soc - below, min(soc, 0.0)))
+    high = min(soc + above, max(soc, 1.0))
+    mass = error = z = v = zz = zv = vv = 0.0
+    next_v, next_error_v = _node(tables, t, warmth, k, OCV), _node(tables, t, warmth, k, VOLTAGE_ERROR)
+    while k < len(grid) - 1 and grid[k] < high:
+        start, end, start_v, start_error_v = max(grid[k], low), min(grid[k + 1], high), next_v, next_error_v
+        next_v, next_error_v = _node(tables, t, warmth, k + 1, OCV), _node(tables, t, warmth, k + 1, VOLTAGE_ERROR)
+        for point in _POINTS:
+            at = start + point * (end - start)
+            away, part = at - soc, (at - grid[k]) / (grid[k + 1] - grid[k])
+            weight = (end - start) * (1.0 - (away / (above if away > 0 else below)) ** 2) ** 2
+            more_v = start_v + part * (next_v - start_v) - here_v
+            mass, z, v = mass + weight, z + weight * away, v + weight * more_v
+            zz, zv, vv = zz + weight * away * away, zv + weight * away * more_v, vv + weight * more_v * more_v
+            error += weight * (start_error_v + part * (next_error_v - start_error_v)) ** 2
+        k += 1
+    z, v = z / mass, v / mass
+    zz, zv, vv = zz / mass - z * z, zv / mass - z * v, vv / mass - v * v
+    if not zz > 0:
+        return here_v, tangent, at_rest
+    slope, share = max(zv / zz, 0.0), min(width / tuning.narrow - 1.0, 1.0)
+    more = tuning.rest_gain**2 * (error / mass - row[VOLTAGE_ERROR] ** 2)
+    more += tuning.bend_gain**2 * max(vv - slope * zv, 0.0)
+    return here_v + share * (v - slope * z), tangent + share * (slope - tangent), at_rest + share * more
+
+
+@seldom
 def slope_to_knee(tables: Tables, bank: Bank, c: int, scratch: Floats, innovation: float) -> float:
-    """The secant to a nearby SOC that would explain a surprising voltage, or 0.
+    """After `linearise`: the secant to a nearby SOC that would explain a surprising voltage, or 0.
 
     A cell that has lost capacity meets the knee at empty early, while the estimate is still where the curve is flat.
     """

@@ -10,8 +10,10 @@ from bmsd.base.arrays import Floats, Ints
 # - in the fast resistances, in standard deviations.
 REST_ERROR, RELAXATION_ERROR, RESISTANCE_ERROR = -3, -2, -1
 ERROR_STATES = 3
+USUAL_STATES = 9
+"""With the four branches of a fitted model. The loops over this many are compiled apart, unrolled."""
 
-# What else is remembered of a cell.
+# What else is remembered of a cell. Those from WIDTH on describe its line (see line.py).
 (
     PHASE,
     SIGN,
@@ -27,8 +29,10 @@ ERROR_STATES = 3
     NEXT_SEARCH_S,
     WIDTH,
     CORRECTED,
+    BELOW,
+    ABOVE,
     NOTES,
-) = range(15)
+) = range(17)
 
 # The values of PHASE. A starting cell has a guess, and has used no voltage yet.
 COLD, RUNNING, KEYED_ON, STARTING = range(4)

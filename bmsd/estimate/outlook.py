@@ -14,7 +14,8 @@ from bmsd.cell.layout import (
     VOLTAGE_ERROR,
     Tables,
 )
-from bmsd.estimate.correct import error_under_load, linearise, share_past
+from bmsd.estimate import line
+from bmsd.estimate.correct import factor_variance
 from bmsd.estimate.curve import voltage_at
 from bmsd.estimate.layout import (
     BY_STATE,
@@ -34,7 +35,8 @@ from bmsd.estimate.layout import (
     Bank,
     Factors,
 )
-from bmsd.estimate.summary import factor_variance, soc_sigma
+from bmsd.estimate.linearise import error_under_load, linearise, share_past
+from bmsd.estimate.summary import soc_sigma
 from bmsd.estimate.tuning import Tuning
 
 # The search ends within this share of the current, or of the limit's voltage.
@@ -67,6 +69,7 @@ def _present(
     stir = bank.notes[c, STIR_VARIANCE]
     volts, _ = linearise(tables, tuning, factors, bank, c, scratch, bank.state[c, SOC], current_a)
     bank.notes[c, STIR_VARIANCE] = stir
+    volts += line.departure_v(tables, tuning, bank, c, scratch)
     excess = error_under_load(tuning, scratch[ROW], False, 0.0) * bank.state[c, RESISTANCE_ERROR]
     return volts, min(max(excess, -0.5), 3.0)
 

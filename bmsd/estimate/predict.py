@@ -1,15 +1,12 @@
 """The time update of one cell's filters (Plett 2004, part 3, table 3)."""
 
-import math
-
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import inner
+from bmsd.base.jit import inner, seldom
 from bmsd.cell import equations
 from bmsd.cell.layout import BRANCH, DEPLETION, HYSTERESIS, SOC, Tables
-from bmsd.estimate import sigma
+from bmsd.estimate import gassing, offset, sigma
 from bmsd.estimate.layout import (
     AGE_S,
-    CORRECTED,
     DECAY,
     OTHER_ROW,
     OTHER_SLOPE,
@@ -22,9 +19,9 @@ from bmsd.estimate.layout import (
     STEP_BY_SOC,
     STIR_VARIANCE,
     TEMPERATURE,
+    USUAL_STATES,
     VARIANCE_PER_CAPACITY,
     VARIANCE_PER_S,
-    WIDTH,
     WINDOW_CHARGE,
     Bank,
     Factors,
@@ -33,24 +30,12 @@ from bmsd.estimate.tuning import Tuning
 
 # Anything below this has died away. Left alone it would turn denormal, which is slow, and would not compress.
 _NEGLIGIBLE = 1e-18
-# Overcharge by this much leaves no doubt that a cell that gasses is full, however sure the filter was before.
-_FULL_SIGMA = 0.01
 
 
 @inner
-def soc_variance(bank: Bank, c: int) -> float:
-    """The variance of SOC, with that which comes from the factors."""
-    variance = bank.covariance[c, SOC, SOC]
-    for a in range(bank.sensitivity.shape[1]):
-        for b in range(bank.sensitivity.shape[1]):
-            variance += bank.sensitivity[c, a, SOC] * bank.factor_covariance[c, a, b] * bank.sensitivity[c, b, SOC]
-    return max(float(variance), 0.0)
-
-
-@inner
-def _propagate(bank: Bank, c: int, scratch: Floats, coupled: int) -> None:
-    """P = A P A' and S = A S, where A is diagonal but for the column of SOC in the first `coupled` branches."""
-    covariance, sensitivity, states = bank.covariance, bank.sensitivity, bank.state.shape[1]
+def _decay(bank: Bank, c: int, scratch: Floats, states: int) -> None:
+    """P = A P A' and S = A S, for the diagonal of A."""
+    covariance, sensitivity = bank.covariance, bank.sensitivity
     for i in range(states):
         for j in range(states):
             value = covariance[c, i, j] * (scratch[DECAY, i] * scratch[DECAY, j])
@@ -59,7 +44,13 @@ def _propagate(bank: Bank, c: int, scratch: Floats, coupled: int) -> None:
         for i in range(states):
             value = sensitivity[c, a, i] * scratch[DECAY, i]
             sensitivity[c, a, i] = value if abs(value) > _NEGLIGIBLE else 0.0
-    for i in range(BRANCH, BRANCH + coupled):
+
+
+@seldom
+def _couple(bank: Bank, c: int, scratch: Floats, branches: int) -> None:
+    """The rest of A: the column of SOC, where it sets the branches' time constants."""
+    covariance, sensitivity, states = bank.covariance, bank.sensitivity, bank.state.shape[1]
+    for i in range(BRANCH, BRANCH + branches):
         for j in range(states):
             covariance[c, i, j] += scratch[STEP_BY_SOC, i] * covariance[c, SOC, j]
         for j in range(states):
@@ -68,7 +59,7 @@ def _propagate(bank: Bank, c: int, scratch: Floats, coupled: int) -> None:
             sensitivity[c, a, i] += scratch[STEP_BY_SOC, i] * sensitivity[c, a, SOC]
 
 
-@inner
+@seldom
 def _add_parameter_noise(factors: Factors, bank: Bank, c: int, scratch: Floats, dt_s: float) -> None:
     """Q = J Qp J' (Ahrens 2024), for parameters that are drawn anew each second."""
     for factor in range(len(factors.limits)):
@@ -86,18 +77,6 @@ def drift(factors: Factors, bank: Bank, c: int, travel: float, dt_s: float) -> N
         room = factors.limits[factor, PRIOR_VARIANCE] - bank.factor_covariance[c, a, a]
         growth = factors.limits[factor, VARIANCE_PER_CAPACITY] * travel + factors.limits[factor, VARIANCE_PER_S] * dt_s
         bank.factor_covariance[c, a, a] += max(min(growth, room), 0.0)
-
-
-@inner
-def _gas(bank: Bank, c: int) -> None:
-    """SOC stops at full, and the more charge is lost there, the surer it is that the cell is full."""
-    kept = math.exp((1.0 - bank.state[c, SOC]) / (_FULL_SIGMA + math.sqrt(soc_variance(bank, c))))
-    bank.state[c, SOC] = 1.0
-    for i in range(bank.state.shape[1]):
-        bank.covariance[c, SOC, i] *= kept
-        bank.covariance[c, i, SOC] *= kept
-    for a in range(bank.sensitivity.shape[1]):
-        bank.sensitivity[c, a, SOC] *= kept
 
 
 @inner
@@ -122,21 +101,33 @@ def predict(
             sigma.draw(bank, c, points)
         row = scratch[OTHER_ROW, :columns]
         equations.look_up(tables, state[SOC], notes[TEMPERATURE], row, slope)
+    hysteresis = state[HYSTERESIS]
     equations.advance(tables, row, bank.factors[c], state, current_a, dt_s, decay)
     equations.advance_derivatives(
         tables, row, slope, bank.factors[c], state, current_a, dt_s, scratch[STEP_BY_SOC], scratch[STEP_BY_FACTOR]
     )
     per_ampere = dt_s / (equations.HOUR_S * tables.capacity_ah)
-    travel = abs(current_a) * per_ampere
-    decay[REST_ERROR] = math.exp(-travel / tuning.rest_span - dt_s / tuning.rest_time_s)
-    decay[RELAXATION_ERROR] = math.exp(-dt_s / tuning.relaxation_time_s)
-    decay[RESISTANCE_ERROR] = math.exp(-travel / tuning.resistance_span - dt_s / tuning.rest_time_s)
+    travel, unseen = abs(current_a) * per_ampere, 0.0
+    if tuning.model_error:
+        net_a = offset.less_offset(tables, bank, c, current_a)
+        for k in range(BRANCH, BRANCH + tables.branches):
+            state[k] += (1.0 - decay[k]) * (net_a - current_a)
+        if abs(current_a) <= tables.rest_current_a and tables.branches:
+            travel, unseen = offset.creep(tables, factors, bank, c, scratch, hysteresis, net_a, per_ampere)
+    decay[REST_ERROR] = equations.decayed(travel / tuning.rest_span + dt_s / tuning.rest_time_s)
+    decay[RELAXATION_ERROR] = equations.decayed(dt_s / tuning.relaxation_time_s)
+    decay[RESISTANCE_ERROR] = equations.decayed(travel / tuning.resistance_span + dt_s / tuning.rest_time_s)
     for error in (REST_ERROR, RELAXATION_ERROR, RESISTANCE_ERROR):
         state[error] *= decay[error]
     for i in range(HYSTERESIS, len(state)):
         state[i] = state[i] if abs(state[i]) > _NEGLIGIBLE else 0.0
 
-    _propagate(bank, c, scratch, tables.branches if tables.soc_sets_time_constants else 0)
+    if len(state) == USUAL_STATES:
+        _decay(bank, c, scratch, USUAL_STATES)
+    else:
+        _decay(bank, c, scratch, len(state))
+    if tables.soc_sets_time_constants:
+        _couple(bank, c, scratch, tables.branches)
     if points is not None:  # noqa: SIM102 (numba leaves this out of the EKF only if the test stands alone)
         if tables.soc_sets_time_constants:
             sigma.move(tables, bank, c, scratch, points, current_a, dt_s)
@@ -149,9 +140,11 @@ def predict(
     if tuning.model_error:
         # A capacity that is not tracked is taken to be wrong in a new way in each discharge.
         per_capacity = tuning.soc_variance_per_capacity + bank.untracked_variance[c, DEPLETION]
+        if tuning.gasses and current_a < 0:
+            per_capacity += tuning.gas_variance_per_capacity * gassing.share(state[SOC])
         covariance[SOC, SOC] += per_capacity * travel + (doubt_a * per_ampere) ** 2
         if covariance[HYSTERESIS, HYSTERESIS] < 1.0:
-            covariance[HYSTERESIS, HYSTERESIS] += tuning.hysteresis_variance_per_capacity * travel
+            covariance[HYSTERESIS, HYSTERESIS] += tuning.hysteresis_variance_per_capacity * (travel + unseen)
         covariance[REST_ERROR, REST_ERROR] += 1.0 - decay[REST_ERROR] ** 2
         covariance[RELAXATION_ERROR, RELAXATION_ERROR] += notes[STIR_VARIANCE] * (1.0 - decay[RELAXATION_ERROR] ** 2)
         covariance[RESISTANCE_ERROR, RESISTANCE_ERROR] += 1.0 - decay[RESISTANCE_ERROR] ** 2
@@ -160,8 +153,6 @@ def predict(
     drift(factors, bank, c, travel, dt_s)
     notes[SINCE_READING_S] += dt_s
     notes[AGE_S] += dt_s
-    notes[CORRECTED] /= 1.0 + dt_s / tuning.centre_time_s
-    notes[WIDTH] /= 1.0 + travel / tuning.width_span
     notes[WINDOW_CHARGE] -= scratch[STEP_BY_FACTOR, DEPLETION]
     if tuning.gasses and state[SOC] > 1.0:
-        _gas(bank, c)
+        gassing.overcharge(bank, c)

@@ -7,9 +7,27 @@ import numpy as np
 from bmsd.base.arrays import Floats
 from bmsd.base.errors import InputError
 from bmsd.cell.layout import DRAIN, SOC
-from bmsd.estimate.layout import COLD, HIGHEST, KEYED_ON, LOWEST, PHASE, RUNNING, STARTING, Bank, Factors
+from bmsd.estimate.layout import (
+    ABOVE,
+    BELOW,
+    COLD,
+    CORRECTED,
+    HIGHEST,
+    KEYED_ON,
+    LOWEST,
+    NOTES,
+    PHASE,
+    RUNNING,
+    STARTING,
+    WIDTH,
+    Bank,
+    Factors,
+)
+from bmsd.estimate.line import REACH
 
-VERSION = 1
+VERSION = 2
+# In version 1 the notes ended before BELOW.
+_READABLE = (1, VERSION)
 
 
 def dump(factors: Factors, bank: Bank) -> dict[str, Any]:
@@ -44,12 +62,13 @@ def _read(data: dict[str, Any], name: str, shape: tuple[int, ...]) -> Floats:
 def load(data: dict[str, Any], factors: Factors, blank: Bank) -> Bank:
     """Fill `blank` from `data`. The tracked parameters may have changed since: each keeps its value and variance."""
     try:
-        if data["version"] != VERSION:
-            raise ValueError(f"it has version {data['version']}, and this bmsd reads {VERSION}")
+        if data["version"] not in _READABLE:
+            raise ValueError(f"it has version {data['version']}, and this bmsd reads up to {VERSION}")
         before = np.array(data["tracked"], dtype=np.int64)
         cells, states = blank.state.shape
         shapes = {name: each.shape for name, each in blank._asdict().items()}
         shapes |= {"factor_covariance": (cells, len(before), len(before)), "sensitivity": (cells, len(before), states)}
+        shapes["notes"] = cells, BELOW if data["version"] == 1 else NOTES
         saved = Bank(**{name: _read(data, name, shape) for name, shape in shapes.items()})
         if (
             not np.isin(saved.notes[:, PHASE], (COLD, RUNNING, KEYED_ON, STARTING)).all()
@@ -62,7 +81,9 @@ def load(data: dict[str, Any], factors: Factors, blank: Bank) -> Bank:
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(f"the saved estimates do not fit this pack: {error}") from error
 
-    blank.state[:], blank.notes[:] = saved.state, saved.notes
+    blank.state[:], blank.notes[:, : saved.notes.shape[1]] = saved.state, saved.notes
+    if data["version"] == 1:
+        blank.notes[:, CORRECTED], blank.notes[:, [BELOW, ABOVE]] = 0.0, REACH * blank.notes[:, [WIDTH]]
     blank.factors[:] = np.clip(saved.factors, factors.limits[:, LOWEST], factors.limits[:, HIGHEST])
     if np.array_equal(before, factors.tracked):
         blank.factor_covariance[:], blank.sensitivity[:] = factor_covariance, saved.sensitivity

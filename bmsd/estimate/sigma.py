@@ -70,9 +70,12 @@ def move(tables: Tables, bank: Bank, c: int, scratch: Floats, points: Floats, cu
 
 @inner
 def observe(
-    tables: Tables, bank: Bank, c: int, scratch: Floats, points: Floats, current_a: float
+    tables: Tables, bank: Bank, c: int, scratch: Floats, points: Floats, current_a: float, line_v: float
 ) -> tuple[float, float]:
-    """After `spread`: the expected voltage and its variance. Leaves its covariance with the state in STATE_GAIN."""
+    """After `spread`: the expected voltage and its variance. Leaves its covariance with the state in STATE_GAIN.
+
+    Unless `line_v` is NaN, the line that has this voltage at the cell's SOC stands for the OCV.
+    """
     n, row = bank.state.shape[1], scratch[OTHER_ROW, : tables.values.shape[2]]
     draw(bank, c, points)
     for i in range(n):
@@ -83,6 +86,8 @@ def observe(
         equations.look_up(tables, point[SOC], bank.notes[c, TEMPERATURE], row, scratch[OTHER_SLOPE])
         equations.weigh(tables, bank.factors[c], point, current_a, bank.notes[c, SIGN], scratch[OTHER_WEIGHT])
         volts = equations.total(scratch[OTHER_WEIGHT], row, OCV)
+        if not math.isnan(line_v):
+            volts += line_v + scratch[BY_STATE, SOC] * (point[SOC] - bank.state[c, SOC]) - row[OCV]
         for error in range(n - ERROR_STATES, n):
             volts += scratch[BY_STATE, error] * point[error]
         origin_v = volts if number == 0 else origin_v

@@ -3,7 +3,7 @@
 import math
 
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import inner
+from bmsd.base.jit import inner, seldom
 from bmsd.cell import equations
 from bmsd.cell.layout import (
     BRANCH,
@@ -16,7 +16,8 @@ from bmsd.cell.layout import (
     TIME_CONSTANT,
     Tables,
 )
-from bmsd.estimate.correct import variance_at_rest
+from bmsd.estimate import line
+from bmsd.estimate.correct import soc_variance
 from bmsd.estimate.curve import voltage_at
 from bmsd.estimate.layout import (
     AGE_S,
@@ -33,6 +34,7 @@ from bmsd.estimate.layout import (
     WINDOW_SOC,
     Bank,
 )
+from bmsd.estimate.linearise import variance_at_rest
 from bmsd.estimate.tuning import Tuning
 
 # Nothing known: wide enough to be nearly flat from empty to full.
@@ -55,9 +57,10 @@ def _forget_soc(tuning: Tuning, bank: Bank, c: int, soc: float, variance: float)
             bank.sensitivity[c, a, forgotten] = 0.0
     state[SOC], covariance[SOC, SOC], state[REST_ERROR] = soc, variance, 0.0
     covariance[REST_ERROR, REST_ERROR] = 1.0 if tuning.model_error else 0.0
+    line.span(bank, c, 0.0)
 
 
-@inner
+@seldom
 def begin(tables: Tables, tuning: Tuning, bank: Bank, c: int, current_a: float, soc: float) -> None:
     """Forget the state, and keep the factors. `soc` is a guess, or NaN."""
     state, covariance, notes = bank.state[c], bank.covariance[c], bank.notes[c]
@@ -85,12 +88,12 @@ def begin(tables: Tables, tuning: Tuning, bank: Bank, c: int, current_a: float, 
 
 
 @inner
-def begins_again(tuning: Tuning, bank: Bank, c: int, soc_sigma: float) -> bool:
+def begins_again(tuning: Tuning, bank: Bank, c: int) -> bool:
     """Whether another search is due. If so SOC is all but forgotten, so that no voltage counts twice."""
     notes = bank.notes[c]
     if not notes[NEXT_SEARCH_S] <= notes[AGE_S] < _LAST_AGE_S:
         return False
-    notes[NEXT_SEARCH_S] = _LATER * notes[AGE_S]
+    notes[NEXT_SEARCH_S], soc_sigma = _LATER * notes[AGE_S], math.sqrt(soc_variance(bank, c))
     if soc_sigma > _WIDE:
         _forget_soc(tuning, bank, c, bank.state[c, SOC], min((_WIDENED * soc_sigma) ** 2, _UNKNOWN_VARIANCE))
     return soc_sigma > _WIDE
@@ -101,12 +104,12 @@ def _rested_variance(tuning: Tuning, row: Floats, hysteresis_variance: float) ->
     return float(variance_at_rest(tuning, row) + hysteresis_variance * row[HYSTERESIS_V] ** 2)
 
 
-@inner
+@seldom
 def search(
     tables: Tables, tuning: Tuning, bank: Bank, c: int, scratch: Floats, innovation: float, variance: float
 ) -> tuple[float, float]:
     """After `linearise`: the mean and standard deviation of SOC. `variance` is the innovation's, were SOC known."""
-    soc, soc_variance = bank.state[c, SOC], bank.covariance[c, SOC, SOC]
+    soc, prior_variance = bank.state[c, SOC], bank.covariance[c, SOC, SOC]
     hysteresis_variance = bank.covariance[c, HYSTERESIS, HYSTERESIS]
     voltage_v = innovation + equations.total(scratch[WEIGHT], scratch[ROW, : tables.values.shape[2]], OCV)
     others = max(variance - _rested_variance(tuning, scratch[ROW], hysteresis_variance), tuning.voltage_variance)
@@ -116,14 +119,14 @@ def search(
         z = candidate / _CANDIDATES
         miss_v = voltage_v - voltage_at(tables, scratch, z, bank.notes[c, TEMPERATURE], tables.values.shape[2])
         here = others + _rested_variance(tuning, scratch[OTHER_ROW], hysteresis_variance)
-        log_weight = -0.5 * (miss_v**2 / here + math.log(here) + (z - soc) ** 2 / soc_variance)
+        log_weight = -0.5 * (miss_v**2 / here + math.log(here) + (z - soc) ** 2 / prior_variance)
         if log_weight > best:
             shrink = math.exp(best - log_weight)
             mass, first, second, best = mass * shrink, first * shrink, second * shrink, log_weight
         weight = math.exp(log_weight - best)
         mass, first, second = mass + weight, first + weight * z, second + weight * z * z
     if not mass > 0:
-        return soc, math.sqrt(soc_variance)
+        return soc, math.sqrt(prior_variance)
     mean = first / mass
     return mean, max(math.sqrt(max(second / mass - mean**2, 0.0)), 1.0 / _CANDIDATES)
 

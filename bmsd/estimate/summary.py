@@ -6,6 +6,7 @@ from bmsd.base.arrays import Floats
 from bmsd.base.jit import inner, leaf
 from bmsd.cell import equations
 from bmsd.cell.layout import DEPLETION, DISCHARGE_SCALE, DRAIN, OCV, SOC, VOLTAGE_ERROR, Tables
+from bmsd.estimate.correct import factor_variance, soc_variance
 from bmsd.estimate.layout import (
     COLD,
     OTHER_ROW,
@@ -28,20 +29,11 @@ from bmsd.estimate.layout import (
     Bank,
     Factors,
 )
-from bmsd.estimate.predict import soc_variance
 from bmsd.estimate.tuning import Tuning
 
 # Part of the model's error returns in every cycle, where the filters take it to be new. These standard deviations
 # stand for that part: the most for SOC, and shares of capacity and resistance.
 _SOC_FLOOR, _CAPACITY_FLOOR, _RESISTANCE_FLOOR = 0.005, 0.01, 0.03
-
-
-@inner
-def factor_variance(factors: Factors, bank: Bank, c: int, factor: int) -> float:
-    for a in range(len(factors.tracked)):
-        if factors.tracked[a] == factor:
-            return max(float(bank.factor_covariance[c, a, a]), 0.0)
-    return float(bank.untracked_variance[c, factor])
 
 
 @inner

@@ -1,9 +1,11 @@
 """The lighter options of Plett 2004, part 3, section 4: the SOC pseudo-measurement and two scalar trackers."""
 
 from bmsd.base.arrays import Floats
-from bmsd.base.jit import inner
+from bmsd.base.jit import inner, seldom
 from bmsd.cell import equations
 from bmsd.cell.layout import CHARGE_SCALE, DEPLETION, DISCHARGE_OHM, DISCHARGE_SCALE, OCV, SOC, VOLTAGE_ERROR, Tables
+from bmsd.estimate.correct import measure_soc
+from bmsd.estimate.curve import soc_at
 from bmsd.estimate.layout import (
     HIGHEST,
     LOWEST,
@@ -21,26 +23,23 @@ from bmsd.estimate.layout import (
 )
 
 # The crude models leave out hysteresis and relaxation, so what they get wrong lasts about this long.
-CRUDE_ERROR_TIME_S = 600.0
+_CRUDE_ERROR_TIME_S = 600.0
 # The capacity tracker adds up its one-step equation over this much SOC, where the estimate's own noise matters less.
 _WINDOW = 0.3
 
 
-@inner
-def crude_soc(
-    tables: Tables, bank: Bank, c: int, scratch: Floats, voltage_v: float, drop_v: float
-) -> tuple[float, float]:
-    """Section 4.1: OCV^-1(v + R i) and its variance, given the drop R i."""
-    row, slope = scratch[OTHER_ROW, : tables.values.shape[2]], scratch[OTHER_SLOPE]
-    low, high = 0.0, 1.0
-    for _ in range(14):
-        equations.look_up(tables, 0.5 * (low + high), bank.notes[c, TEMPERATURE], row, slope)
-        if row[OCV] < voltage_v + drop_v:
-            low = 0.5 * (low + high)
-        else:
-            high = 0.5 * (low + high)
+@seldom
+def measure_crude_soc(
+    tables: Tables, factors: Factors, bank: Bank, c: int, scratch: Floats, voltage_v: float, dt_s: float
+) -> None:
+    """After `linearise`: section 4.1, which takes OCV^-1(v + R i) for a measurement of SOC."""
+    row, slope = scratch[OTHER_ROW, : OCV + 1], scratch[OTHER_SLOPE]
+    drop_v = -equations.total(scratch[WEIGHT], scratch[ROW, : tables.values.shape[2]], DISCHARGE_OHM)
+    soc = min(max(soc_at(tables, voltage_v + drop_v, bank.notes[c, TEMPERATURE]), 0.0), 1.0)
+    equations.look_up(tables, soc, bank.notes[c, TEMPERATURE], row, slope)
     flattest = max(min(slope[OCV], scratch[SLOPE, OCV]), 1e-3)
-    return 0.5 * (low + high), ((3.0 * row[VOLTAGE_ERROR]) ** 2 + drop_v**2 + 1e-6) / flattest**2
+    variance = ((3.0 * row[VOLTAGE_ERROR]) ** 2 + drop_v**2 + 1e-6) / flattest**2
+    measure_soc(factors, bank, c, scratch, soc, variance * max(_CRUDE_ERROR_TIME_S / dt_s, 1.0))
 
 
 @inner
@@ -54,7 +53,7 @@ def _scalar_update(
     bank.untracked_variance[c, factor] = variance * (1.0 - gain * slope)
 
 
-@inner
+@seldom
 def track_simply(
     tables: Tables,
     factors: Factors,
@@ -72,7 +71,7 @@ def track_simply(
     if abs(current_a) > tables.rest_current_a:
         slope = equations.total(scratch[WEIGHT], row, DISCHARGE_OHM) / bank.factors[c, factor]
         noise = row[VOLTAGE_ERROR] ** 2 + scratch[SLOPE, OCV] ** 2 * soc_variance + 1e-6
-        noise *= max(CRUDE_ERROR_TIME_S / dt_s, 1.0)
+        noise *= max(_CRUDE_ERROR_TIME_S / dt_s, 1.0)
         travel = abs(current_a) * dt_s / (equations.HOUR_S * tables.capacity_ah)
         innovation = voltage_v - equations.total(scratch[WEIGHT], row, OCV)
         _scalar_update(factors, bank, c, factor, slope, innovation, noise, travel)

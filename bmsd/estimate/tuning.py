@@ -17,6 +17,8 @@ MONTH_S = 30 * DAY_S
 _START_SIGMA_C = 0.3
 # The slow branches hold good up to this many times the lasting current of the logs.
 _STEADY_REACH = 2.0
+# The size of a hysteresis that is worth more SOC than this is tracked along with capacity.
+_HIDDEN_SOC = 0.05
 
 
 class Tuning(NamedTuple):
@@ -74,13 +76,23 @@ class Tuning(NamedTuple):
     """At a cold start the branches hold this share of the present current, give or take this one."""
     narrow: float = 0.012
     """Up to this standard deviation of SOC, the OCV is as good as straight."""
-    width_span: float = 0.15
-    widest: float = 3.0
-    """The line's range narrows over this much SOC, and is at most so many times as wide as that of SOC."""
-    centre_time_s: float = 2000.0
-    """The line follows the corrections of SOC with this lag."""
     bend_gain: float = 1.5
     """What a straight line misses of the OCV is not normally distributed, so it counts for more."""
+    room_sigmas: float = 2.5
+    """An SOC is possible while its OCV is within this many standard deviations of the rested voltage."""
+    confining_time_s: float = 60.0
+    """A bound that reaches past what is possible is drawn in over this time."""
+    knee_ratio: float = 3.0
+    """A knee is at least this many times as steep as the cell's line."""
+    knee_age_s: float = 700.0
+    against_gain: float = 5.0
+    """Where polarisation changes with SOC against the OCV, the voltage under load says little, and is trusted less."""
+    gas_error: float = 1.0
+    """In a cell that gasses, the polarisation on charge is unknown to within this share."""
+    gas_variance_per_capacity: float = 0.005
+    """The doubt of how much charge goes into gas, when nearly full."""
+    float_time_s: float = 3 * HOUR_S
+    """On float, the doubt that the cell is full dies down over this time."""
     soc_floor: float = 0.3
     """The share of the error at rest that returns in every cycle, which no filter can average away."""
     released_share: float = 0.3
@@ -120,6 +132,13 @@ def tune(model: CellModel, settings: EstimatorSettings, initial_soc: float | Non
     )
 
 
+def _hysteresis_hides_soc(model: CellModel) -> bool:
+    """As on LFP's plateau. There a small error in its size would pass for a large one of capacity."""
+    tables = model.tables
+    room = tables.values[np.searchsorted(tables.temperature_c, 25.0), (tables.soc > 0.2) & (tables.soc < 0.8)]
+    return bool(np.median(abs(room[:, cell.HYSTERESIS_V]) - _HIDDEN_SOC * room[:, cell.SMOOTH_SLOPE]) > 0)
+
+
 def choose_factors(model: CellModel, settings: EstimatorSettings) -> Factors:
     """Drifts are a few times as quick as real ageing, since a tracker must be quicker than its target (Plett, 4.3)."""
     branches = cell.FACTORS + cell.FACTORS_PER_BRANCH * np.arange(model.tables.branches)
@@ -142,6 +161,8 @@ def choose_factors(model: CellModel, settings: EstimatorSettings) -> Factors:
         variances = spread.sigma**2, spread.per_cycle**2 / 2, spread.per_month**2 / MONTH_S
         limits[rows] = (*variances, spread.lowest, spread.highest)
     names = set(settings.parameters)
+    if settings.model_error and "capacity" in names and _hysteresis_hides_soc(model):
+        names.add("hysteresis_size")
     if settings.health == "simple":
         names -= {"capacity", "discharge_resistance", "charge_resistance"}
     return Factors(np.array(sorted(row for name in names for row in table[name][0]), dtype=np.int64), limits)
