@@ -1,6 +1,7 @@
 """The voltage as a curve over SOC, for where its tangent misleads."""
 
 import math
+from typing import NamedTuple
 
 from bmsd.base.arrays import Floats
 from bmsd.base.jit import inner, seldom
@@ -43,6 +44,40 @@ def soc_at(tables: Tables, ocv_v: float, temperature_c: float) -> float:
     return float(tables.soc[low] + (tables.soc[high] - tables.soc[low]) * share)
 
 
+class Rested(NamedTuple):
+    """What a filter believes of its cell's voltage at rest."""
+
+    voltage_v: float
+    variance: float
+    hysteresis: float
+    """The weight of the table of hysteresis in that voltage."""
+    hysteresis_variance: float
+
+
+@inner
+def _edge_v(tables: Tables, tuning: Tuning, rested: Rested, t: int, warmth: float, z: int, side: float) -> float:
+    """How far the rested voltage is above the most (`side` 1) or the least (-1) that this node's SOC could show."""
+    hysteresis_v = _node(tables, t, warmth, z, HYSTERESIS_V)
+    variance = rested.variance + rested.hysteresis_variance * hysteresis_v**2
+    variance += variance_at_rest(tuning, _node(tables, t, warmth, z, VOLTAGE_ERROR), hysteresis_v)
+    model_v = _node(tables, t, warmth, z, OCV) + rested.hysteresis * hysteresis_v
+    return rested.voltage_v - model_v - side * tuning.room_sigmas * math.sqrt(variance)
+
+
+@seldom
+def possible(tables: Tables, tuning: Tuning, rested: Rested, temperature_c: float, side: float) -> float:
+    """The lowest SOC (`side` 1) or the highest (-1) that could show this voltage, each by its own error."""
+    t, warmth = equations.temperature_segment(tables, temperature_c)
+    low, high = 0, len(tables.soc) - 1
+    low_v = max(_edge_v(tables, tuning, rested, t, warmth, low, side), 1e-12)
+    high_v = min(_edge_v(tables, tuning, rested, t, warmth, high, side), 0.0)
+    while high - low > 1:
+        middle = (low + high) // 2
+        above_v = _edge_v(tables, tuning, rested, t, warmth, middle, side)
+        low, low_v, high, high_v = (middle, above_v, high, high_v) if above_v > 0 else (low, low_v, middle, above_v)
+    return float(tables.soc[low] + (tables.soc[high] - tables.soc[low]) * low_v / (low_v - high_v))
+
+
 @seldom
 def best_line(
     tables: Tables,
@@ -61,7 +96,8 @@ def best_line(
     """
     row, grid = scratch[OTHER_ROW, : HYSTERESIS_V + 1], tables.soc
     equations.look_up(tables, soc, temperature_c, row, scratch[OTHER_SLOPE])
-    here_v, tangent, at_rest = row[OCV], row[SMOOTH_SLOPE], variance_at_rest(tuning, row)
+    here_v, tangent = row[OCV], row[SMOOTH_SLOPE]
+    at_rest = variance_at_rest(tuning, row[VOLTAGE_ERROR], row[HYSTERESIS_V])
     if width <= tuning.narrow:
         return here_v, tangent, at_rest
     t, warmth = equations.temperature_segment(tables, temperature_c)

@@ -20,7 +20,8 @@ def share(soc: float) -> float:
 
 @seldom
 def hold_full(bank: Bank, c: int, kept: float) -> None:
-    """Keep this share of the error of SOC."""
+    """Keep this share of SOC's distance from full, and of its error."""
+    bank.state[c, SOC] = 1.0 - kept * max(1.0 - bank.state[c, SOC], 0.0)
     for i in range(bank.state.shape[1]):
         bank.covariance[c, SOC, i] *= kept
         bank.covariance[c, i, SOC] *= kept
@@ -32,5 +33,4 @@ def hold_full(bank: Bank, c: int, kept: float) -> None:
 def overcharge(bank: Bank, c: int) -> None:
     """SOC stops at full, and the more charge is lost there, the surer it is that the cell is full."""
     kept = math.exp((1.0 - bank.state[c, SOC]) / (_FULL_SIGMA + math.sqrt(soc_variance(bank, c))))
-    bank.state[c, SOC] = 1.0
     hold_full(bank, c, kept)

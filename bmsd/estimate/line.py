@@ -10,9 +10,9 @@ import math
 
 from bmsd.base.arrays import Floats
 from bmsd.base.jit import inner, seldom
-from bmsd.cell.layout import HYSTERESIS, HYSTERESIS_V, OCV, SMOOTH_SLOPE, SOC, Tables
+from bmsd.cell.layout import HYSTERESIS, HYSTERESIS_V, OCV, SMOOTH_SLOPE, SOC, VOLTAGE_ERROR, Tables
 from bmsd.estimate.correct import measure_soc, soc_variance
-from bmsd.estimate.curve import best_line, soc_at
+from bmsd.estimate.curve import Rested, best_line, possible
 from bmsd.estimate.layout import (
     ABOVE,
     BELOW,
@@ -22,6 +22,7 @@ from bmsd.estimate.layout import (
     ROW,
     STIR_VARIANCE,
     TEMPERATURE,
+    WEIGHT,
     WIDTH,
     Bank,
     Factors,
@@ -50,7 +51,9 @@ def span(bank: Bank, c: int, width: float) -> None:
 def _loaded_variance(tuning: Tuning, bank: Bank, scratch: Floats) -> float:
     """What the load adds to the error at rest."""
     size_v = scratch[BY_STATE, bank.state.shape[1] + REST_ERROR]
-    return max(float(size_v**2 - variance_at_rest(tuning, scratch[ROW])), 0.0)
+    return max(
+        float(size_v**2 - variance_at_rest(tuning, scratch[ROW, VOLTAGE_ERROR], scratch[ROW, HYSTERESIS_V])), 0.0
+    )
 
 
 @inner
@@ -92,10 +95,11 @@ def _possible(
     tables: Tables, tuning: Tuning, bank: Bank, c: int, scratch: Floats, rested_v: float, variance: float
 ) -> tuple[float, float]:
     """The range of SOC whose OCV could be this rested voltage. A plateau ends sharply, which no line can say."""
-    variance += scratch[BY_STATE, bank.state.shape[1] + REST_ERROR] ** 2 + bank.notes[c, STIR_VARIANCE]
-    variance += bank.covariance[c, HYSTERESIS, HYSTERESIS] * scratch[ROW, HYSTERESIS_V] ** 2
-    room_v, temperature_c = tuning.room_sigmas * math.sqrt(variance), bank.notes[c, TEMPERATURE]
-    return soc_at(tables, rested_v - room_v, temperature_c), soc_at(tables, rested_v + room_v, temperature_c)
+    variance += _loaded_variance(tuning, bank, scratch) + bank.notes[c, STIR_VARIANCE]
+    hysteresis, temperature_c = scratch[WEIGHT, HYSTERESIS_V], bank.notes[c, TEMPERATURE]
+    rested_v += hysteresis * scratch[ROW, HYSTERESIS_V]
+    rested = Rested(rested_v, variance, hysteresis, bank.covariance[c, HYSTERESIS, HYSTERESIS])
+    return possible(tables, tuning, rested, temperature_c, 1.0), possible(tables, tuning, rested, temperature_c, -1.0)
 
 
 @seldom

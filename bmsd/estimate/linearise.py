@@ -50,9 +50,9 @@ _LEAST_SLOPE = 0.1
 
 
 @inner
-def variance_at_rest(tuning: Tuning, row: Floats) -> float:
+def variance_at_rest(tuning: Tuning, error_v: float, hysteresis_v: float) -> float:
     """Of the error that lasts: the model's, and the sensor's offset."""
-    model_v2 = (tuning.rest_gain * row[VOLTAGE_ERROR]) ** 2 + (tuning.hysteresis_share * row[HYSTERESIS_V]) ** 2
+    model_v2 = (tuning.rest_gain * error_v) ** 2 + (tuning.hysteresis_share * hysteresis_v) ** 2
     return float(model_v2 + tuning.offset_share**2 * tuning.voltage_variance)
 
 
@@ -105,7 +105,8 @@ def linearise(
     by_state[SOC] = row[SMOOTH_SLOPE]
     gas = tuning.gas_error if tuning.gasses else 0.0
     untried = tuning.past_steady * share_past(state[BRANCH + tables.branches - 1], tuning.steady_a) + gas * (slow_v > 0)
-    at_rest, slow_share = variance_at_rest(tuning, row), error_under_load(tuning, row, slow_v > 0, untried)
+    at_rest = variance_at_rest(tuning, row[VOLTAGE_ERROR], row[HYSTERESIS_V])
+    slow_share = error_under_load(tuning, row, slow_v > 0, untried)
     untried = tuning.past_peak * share_past(current_a, tuning.peak_a) + gas * (fast_v > 0)
     fast_v *= error_under_load(tuning, row, fast_v > 0, untried)
     by_state[REST_ERROR] = math.sqrt(at_rest + (tuning.slow_gain * slow_share * lasting_v) ** 2)

@@ -14,6 +14,7 @@ from bmsd.cell.layout import (
     OCV,
     SOC,
     TIME_CONSTANT,
+    VOLTAGE_ERROR,
     Tables,
 )
 from bmsd.estimate import line
@@ -101,7 +102,8 @@ def begins_again(tuning: Tuning, bank: Bank, c: int) -> bool:
 
 @inner
 def _rested_variance(tuning: Tuning, row: Floats, hysteresis_variance: float) -> float:
-    return float(variance_at_rest(tuning, row) + hysteresis_variance * row[HYSTERESIS_V] ** 2)
+    at_rest = variance_at_rest(tuning, row[VOLTAGE_ERROR], row[HYSTERESIS_V])
+    return float(at_rest + hysteresis_variance * row[HYSTERESIS_V] ** 2)
 
 
 @seldom

@@ -32,8 +32,8 @@ from bmsd.estimate.layout import (
 from bmsd.estimate.tuning import Tuning
 
 # Part of the model's error returns in every cycle, where the filters take it to be new. These standard deviations
-# stand for that part: the most for SOC, and shares of capacity and resistance.
-_SOC_FLOOR, _CAPACITY_FLOOR, _RESISTANCE_FLOOR = 0.005, 0.01, 0.03
+# stand for that part: the most for SOC, and a share of capacity.
+_SOC_FLOOR, _CAPACITY_FLOOR = 0.005, 0.01
 
 
 @inner
@@ -55,7 +55,9 @@ def summarise(
     variance = factor_variance(factors, bank, c, DEPLETION) / own[DEPLETION] ** 2 + _CAPACITY_FLOOR**2
     out[OUT_CAPACITY_BOUND] = SIGMAS * math.sqrt(variance) * out[OUT_CAPACITY]
     out[OUT_RESISTANCE] = tuning.nominal_resistance_ohm * own[DISCHARGE_SCALE]
-    variance = factor_variance(factors, bank, c, DISCHARGE_SCALE) + (_RESISTANCE_FLOOR * own[DISCHARGE_SCALE]) ** 2
+    variance = (
+        factor_variance(factors, bank, c, DISCHARGE_SCALE) + (tuning.resistance_floor * own[DISCHARGE_SCALE]) ** 2
+    )
     out[OUT_RESISTANCE_BOUND] = SIGMAS * math.sqrt(variance) * tuning.nominal_resistance_ohm
     out[OUT_DRAIN] = own[DRAIN] * tables.capacity_ah
     out[OUT_DRAIN_BOUND] = SIGMAS * math.sqrt(factor_variance(factors, bank, c, DRAIN)) * tables.capacity_ah

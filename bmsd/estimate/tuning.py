@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bmsd.base.arrays import Floats
 from bmsd.cell import CellModel
 from bmsd.cell import layout as cell
 from bmsd.cell.chemistry import CHEMISTRIES
@@ -19,6 +20,8 @@ _START_SIGMA_C = 0.3
 _STEADY_REACH = 2.0
 # The size of a hysteresis that is worth more SOC than this is tracked along with capacity.
 _HIDDEN_SOC = 0.05
+# A tracked resistance is off by the first share of itself, and by the second of the model's error under load.
+_RESISTANCE_FLOOR, _TAKEN_UP = 0.03, 0.3
 
 
 class Tuning(NamedTuple):
@@ -39,6 +42,8 @@ class Tuning(NamedTuple):
     start_sigma_c: float
     peak_a: float
     steady_a: float
+    resistance_floor: float
+    """The share by which a tracked resistance stays unsure: it takes up the model's error under load."""
 
     rest_gain: float = 0.62
     """The share of the model file's error at rest that lasts over a stretch of SOC."""
@@ -112,6 +117,13 @@ class _Spread(NamedTuple):
     highest: float
 
 
+def _usual(model: CellModel) -> Floats:
+    """The rows of the tables at room temperature, away from empty and full."""
+    tables = model.tables
+    nodes = slice(np.searchsorted(tables.soc, 0.2, "right") - 1, np.searchsorted(tables.soc, 0.8) + 1)
+    return tables.values[np.searchsorted(tables.temperature_c, 25.0), nodes]
+
+
 def tune(model: CellModel, settings: EstimatorSettings, initial_soc: float | None) -> Tuning:
     brief_variance = model.file.error.brief_v**2 * Tuning._field_defaults["brief_time_s"]
     return Tuning(
@@ -128,14 +140,14 @@ def tune(model: CellModel, settings: EstimatorSettings, initial_soc: float | Non
         nominal_resistance_ohm=model.resistance_ohm(),
         peak_a=(model.file.error.peak_a or np.inf) * model.size,
         steady_a=(model.file.error.steady_a or np.inf) * model.size * _STEADY_REACH,
+        resistance_floor=float(np.hypot(_RESISTANCE_FLOOR, _TAKEN_UP * np.median(_usual(model)[:, cell.LOAD_ERROR]))),
         start_sigma_c=_START_SIGMA_C * CHEMISTRIES[model.chemistry].pace,
     )
 
 
 def _hysteresis_hides_soc(model: CellModel) -> bool:
     """As on LFP's plateau. There a small error in its size would pass for a large one of capacity."""
-    tables = model.tables
-    room = tables.values[np.searchsorted(tables.temperature_c, 25.0), (tables.soc > 0.2) & (tables.soc < 0.8)]
+    room = _usual(model)
     return bool(np.median(abs(room[:, cell.HYSTERESIS_V]) - _HIDDEN_SOC * room[:, cell.SMOOTH_SLOPE]) > 0)
 
 

@@ -16,6 +16,8 @@ from bmsd.pack.settings import LimitSettings
 _SLOW_S = 0.95
 # Near empty a healthy cell's resistance climbs, and the emptiest cell gets there first.
 _RESISTANCE_SOC = 0.25
+# Near full it changes too, though less, so there the steps of load must show this many times more.
+_NEAR_FULL_SOC, _NEAR_FULL_RATIO = 0.9, 1.3
 
 
 def _rated(value: float | None) -> float:
@@ -129,7 +131,8 @@ class Watch:
         if estimator.soc.min() < _RESISTANCE_SOC:
             intake.screen.forget_steps()
         intake.screen.note_ratios()
-        self._board.set_cells("resistance_outlier", np.fmax(tracked, intake.screen.resistance_ratios()))
+        stepped = intake.screen.resistance_ratios() / (_NEAR_FULL_RATIO if estimator.soc.max() > _NEAR_FULL_SOC else 1)
+        self._board.set_cells("resistance_outlier", np.fmax(tracked, stepped))
         # Lead-acid blocks lose unequal shares of each charge to gas, which cannot be told from a leak.
         if self._intake.model.chemistry != "lead-acid":
             self._board.set_cells("self_discharge_outlier", self._leaks.excess_percent_a_day(now.now_s))
