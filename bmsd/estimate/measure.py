@@ -133,6 +133,16 @@ def _doubt_soc(bank: Bank, c: int, scratch: Floats, dt_s: float) -> None:
 
 
 @inner
+def _undo_overshoot(bank: Bank, c: int, scratch: Floats) -> None:
+    """An SOC past full does not stand where the error at rest must cancel its voltage. The two give way together."""
+    soc, error = bank.state[c, SOC], bank.state[c, REST_ERROR]
+    if soc > 1.0 and error < -1.0:
+        soc_per_error = scratch[BY_STATE, bank.state.shape[1] + REST_ERROR] / max(scratch[BY_STATE, SOC], 1e-9)
+        back = min(soc - 1.0, (-1.0 - error) * soc_per_error)
+        bank.state[c, SOC], bank.state[c, REST_ERROR] = soc - back, error + back / soc_per_error
+
+
+@inner
 def _update(
     tables: Tables,
     tuning: Tuning,
@@ -180,6 +190,8 @@ def _update(
     if careful:
         noise += max(innovation**2 / _SURPRISE**2 - (from_state + from_factors + noise), 0.0)
     correct(factors, bank, c, scratch, innovation, from_state + noise, from_factors)
+    if careful:
+        _undo_overshoot(bank, c, scratch)
     if careful and not overfull:
         _doubt_soc(bank, c, scratch, dt_s)
         if not leaps:
