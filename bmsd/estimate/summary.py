@@ -31,9 +31,9 @@ from bmsd.estimate.layout import (
 )
 from bmsd.estimate.tuning import Tuning
 
-# Part of the model's error returns in every cycle, where the filters take it to be new. These standard deviations
-# stand for that part: the most for SOC, and a share of capacity.
-_SOC_FLOOR, _CAPACITY_FLOOR = 0.005, 0.01
+# Part of the model's error returns in every cycle, where the filters take it to be new. The tuning's floors stand for
+# that part. This is the most that it adds to the standard deviation of SOC.
+_SOC_FLOOR = 0.005
 
 
 @inner
@@ -52,7 +52,7 @@ def summarise(
     out[OUT_SOC] = min(max(bank.state[c, SOC], 0.0), 1.0)
     out[OUT_SOC_BOUND] = min(SIGMAS * soc_sigma(tuning, bank, c, row[VOLTAGE_ERROR], slope[OCV]), 1.0)
     out[OUT_CAPACITY] = tables.capacity_ah / own[DEPLETION]
-    variance = factor_variance(factors, bank, c, DEPLETION) / own[DEPLETION] ** 2 + _CAPACITY_FLOOR**2
+    variance = factor_variance(factors, bank, c, DEPLETION) / own[DEPLETION] ** 2 + tuning.capacity_floor**2
     out[OUT_CAPACITY_BOUND] = SIGMAS * math.sqrt(variance) * out[OUT_CAPACITY]
     out[OUT_RESISTANCE] = tuning.nominal_resistance_ohm * own[DISCHARGE_SCALE]
     variance = (

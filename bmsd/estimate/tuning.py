@@ -20,6 +20,8 @@ _START_SIGMA_C = 0.3
 _STEADY_REACH = 2.0
 # The size of a hysteresis that is worth more SOC than this is tracked along with capacity.
 _HIDDEN_SOC = 0.05
+# A tracked capacity is off by at least this share. Even a flat OCV is taken to rise by the second.
+_CAPACITY_FLOOR, _LEAST_RISE = 0.01, 0.02
 # A tracked resistance is off by the first share of itself, and by the second of the model's error under load.
 _RESISTANCE_FLOOR, _TAKEN_UP = 0.03, 0.3
 
@@ -42,6 +44,8 @@ class Tuning(NamedTuple):
     start_sigma_c: float
     peak_a: float
     steady_a: float
+    capacity_floor: float
+    """The share by which a tracked capacity stays unsure: it takes up the error at rest, more so on a flat OCV."""
     resistance_floor: float
     """The share by which a tracked resistance stays unsure: it takes up the model's error under load."""
 
@@ -126,6 +130,8 @@ def _usual(model: CellModel) -> Floats:
 
 def tune(model: CellModel, settings: EstimatorSettings, initial_soc: float | None) -> Tuning:
     brief_variance = model.file.error.brief_v**2 * Tuning._field_defaults["brief_time_s"]
+    usual = _usual(model)
+    rise_v = max(np.ptp(usual[:, cell.OCV]), _LEAST_RISE * usual[-1, cell.OCV])
     return Tuning(
         model_error=settings.model_error,
         simple_trackers=settings.health == "simple",
@@ -140,7 +146,8 @@ def tune(model: CellModel, settings: EstimatorSettings, initial_soc: float | Non
         nominal_resistance_ohm=model.resistance_ohm(),
         peak_a=(model.file.error.peak_a or np.inf) * model.size,
         steady_a=(model.file.error.steady_a or np.inf) * model.size * _STEADY_REACH,
-        resistance_floor=float(np.hypot(_RESISTANCE_FLOOR, _TAKEN_UP * np.median(_usual(model)[:, cell.LOAD_ERROR]))),
+        capacity_floor=max(float(np.median(usual[:, cell.VOLTAGE_ERROR]) / rise_v), _CAPACITY_FLOOR),
+        resistance_floor=float(np.hypot(_RESISTANCE_FLOOR, _TAKEN_UP * np.median(usual[:, cell.LOAD_ERROR]))),
         start_sigma_c=_START_SIGMA_C * CHEMISTRIES[model.chemistry].pace,
     )
 

@@ -14,9 +14,9 @@ from bmsd.pack.settings import LimitSettings
 
 # What changes slowly is looked at this often.
 _SLOW_S = 0.95
-# Near empty a healthy cell's resistance climbs, and the emptiest cell gets there first.
-_RESISTANCE_SOC = 0.25
-# Near full it changes too, though less, so there the steps of load must show this many times more.
+# Near empty and full a healthy cell's voltage moves more, and one cell gets there first. Outside this range of SOC the
+# steps of load are not used, and above the next they must show this many times more.
+_STEPS_SOC = 0.25, 0.97
 _NEAR_FULL_SOC, _NEAR_FULL_RATIO = 0.9, 1.3
 
 
@@ -37,6 +37,7 @@ class Watch:
         self._slow_s = -math.inf
         self._temperatures: Temperatures | None = None
         self._charging = False
+        self._fullest = 0.0
         sensors = len(intake.layout.temperature_rows)
         self._held_c, self._peers_c = np.full(sensors, math.nan), np.full(sensors, math.nan)
 
@@ -128,10 +129,12 @@ class Watch:
             return
         tracked = (estimator.resistance_ohm - estimator.resistance_bound_ohm) / middle(estimator.resistance_ohm)
         # The filter follows ageing, so it is slow to follow a joint that comes loose. The steps of load show that.
-        if estimator.soc.min() < _RESISTANCE_SOC:
+        fullest, before = estimator.soc.max(), self._fullest
+        self._fullest = fullest
+        if estimator.soc.min() < _STEPS_SOC[0] or max(fullest, before) > _STEPS_SOC[1]:
             intake.screen.forget_steps()
         intake.screen.note_ratios()
-        stepped = intake.screen.resistance_ratios() / (_NEAR_FULL_RATIO if estimator.soc.max() > _NEAR_FULL_SOC else 1)
+        stepped = intake.screen.resistance_ratios() / (_NEAR_FULL_RATIO if fullest > _NEAR_FULL_SOC else 1)
         self._board.set_cells("resistance_outlier", np.fmax(tracked, stepped))
         # Lead-acid blocks lose unequal shares of each charge to gas, which cannot be told from a leak.
         if self._intake.model.chemistry != "lead-acid":
