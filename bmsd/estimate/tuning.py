@@ -49,15 +49,15 @@ class Tuning(NamedTuple):
     resistance_floor: float
     """The share by which a tracked resistance stays unsure: it takes up the model's error under load."""
 
-    rest_gain: float = 0.62
+    rest_gain: float = 0.56
     """The share of the model file's error at rest that lasts over a stretch of SOC."""
     offset_share: float = 0.5
     """A voltage sensor's offset, over its noise."""
     hysteresis_share: float = 0.15
     """One state follows real hysteresis only to within this share."""
-    slow_gain: float = 0.5
+    slow_gain: float = 0.8
     """The share of the error under load that, in the slowest branches, lasts as long."""
-    rest_span: float = 0.5
+    rest_span: float = 0.4
     """The SOC that a cell travels before its error at rest is a new one."""
     rest_time_s: float = 2 * DAY_S
     load_floor: float = 0.05
@@ -70,7 +70,7 @@ class Tuning(NamedTuple):
     """Of the error at rest: a rested voltage still wanders with temperature and time."""
     relaxation_time_s: float = 120.0
     resistance_span: float = 0.1
-    brief_gain: float = 1.2
+    brief_gain: float = 1.7
     brief_time_s: float = 10.0
     """The rest of the error under load lasts this long, and counts as noise."""
     skew_gain: float = 2.0
@@ -81,7 +81,7 @@ class Tuning(NamedTuple):
     soc_variance_per_capacity: float = 0.002**2
     """Counting is never exact: efficiency and the sensor's gain change with current and temperature."""
     start_share: float = 0.8
-    start_spread: float = 0.35
+    start_spread: float = 0.25
     """At a cold start the branches hold this share of the present current, give or take this one."""
     narrow: float = 0.012
     """Up to this standard deviation of SOC, the OCV is as good as straight."""
@@ -91,7 +91,7 @@ class Tuning(NamedTuple):
     """An SOC is possible while its OCV is within this many standard deviations of the rested voltage."""
     confining_time_s: float = 60.0
     """A bound that reaches past what is possible is drawn in over this time."""
-    knee_ratio: float = 3.0
+    knee_ratio: float = 6.0
     """A knee is at least this many times as steep as the cell's line."""
     knee_age_s: float = 700.0
     against_gain: float = 5.0
@@ -102,7 +102,7 @@ class Tuning(NamedTuple):
     """The doubt of how much charge goes into gas, when nearly full."""
     float_time_s: float = 3 * HOUR_S
     """On float, the doubt that the cell is full dies down over this time."""
-    soc_floor: float = 0.3
+    soc_floor: float = 0.2
     """The share of the error at rest that returns in every cycle, which no filter can average away."""
     released_share: float = 0.3
     """Polarisation that a reversal lets go has been watched building up, so it is surer than that still to come."""
