@@ -18,6 +18,7 @@ from bmsd.estimate.layout import (
     BELOW,
     BY_STATE,
     CORRECTED,
+    OTHER_ROW,
     REST_ERROR,
     ROW,
     STIR_VARIANCE,
@@ -58,7 +59,10 @@ def _loaded_variance(tuning: Tuning, bank: Bank, scratch: Floats) -> float:
 
 @inner
 def _drawn(tables: Tables, tuning: Tuning, bank: Bank, c: int, scratch: Floats) -> tuple[float, float, float]:
-    """After `linearise`: the line's voltage at the estimate, its slope, and the size of the error at rest."""
+    """After `linearise`: the line's voltage at the estimate, its slope, and the size of the error at rest.
+
+    Leaves the tables at the line's centre in OTHER_ROW.
+    """
     notes = bank.notes[c]
     centre = bank.state[c, SOC] - notes[CORRECTED]
     centre_v, slope, at_rest = best_line(
@@ -138,6 +142,8 @@ def straighten(
     if abs(notes[CORRECTED]) + abs(width - notes[WIDTH]) + _ENDS * ends > _STALE * width:
         notes[CORRECTED], notes[WIDTH], notes[BELOW], notes[ABOVE] = 0.0, width, below, above
         line_v, new_slope, new_size_v = _drawn(tables, tuning, bank, c, scratch)
+        # Hysteresis is looked up at the centre too.
+        line_v += scratch[WEIGHT, HYSTERESIS_V] * (scratch[OTHER_ROW, HYSTERESIS_V] - row[HYSTERESIS_V])
         _take_up(bank, c, (rested_v - line_v) / new_size_v, size_v / new_size_v, (slope - new_slope) / new_size_v)
         slope, size_v = new_slope, new_size_v
     scratch[BY_STATE, SOC], scratch[BY_STATE, e] = slope, size_v

@@ -29,7 +29,7 @@ class EstimatorSettings(Section):
     parameters: tuple[Parameter, ...] = Field(
         ("capacity", "discharge_resistance", "charge_resistance", "current_offset"),
         description="What the dual EKF tracks. Also: efficiency, branch_weights, time_constants, hysteresis_size, "
-        "hysteresis_rate.",
+        "hysteresis_rate. With LFP's large hysteresis, capacity brings hysteresis_size with it.",
     )
     model_error: bool = Field(
         True,
