@@ -3,6 +3,8 @@
 from typing import Literal, NamedTuple
 
 ChemistryName = Literal["lithium-ion", "lfp", "lead-acid"]
+UNMEASURED_C = 25.0
+"""The temperature of a cell that has no reading of it."""
 
 
 class Chemistry(NamedTuple):

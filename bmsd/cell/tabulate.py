@@ -18,7 +18,7 @@ _DATASHEET_VOLTAGE_ERROR = 0.004
 # Past the fitted temperatures, resistance follows Arrhenius's law with this E/R, which doubles it from 25 to 5 C.
 ARRHENIUS_K = 2900.0
 # ... and each degree adds this much to the relative error under load, and to the error at rest over the OCV.
-_LOAD_ERROR_PER_C, _VOLTAGE_ERROR_PER_C = 0.012, 1.2e-4
+_LOAD_ERROR_PER_C, _VOLTAGE_ERROR_PER_C = 0.012, 1.5e-4
 _OUTSIDE_C = np.array([5.0, 10, 20, 30, 45, 60, 80])
 # The grid goes this far past empty and full, so that an estimate or a prediction there is still pushed back.
 _SOC_MARGIN = 0.25

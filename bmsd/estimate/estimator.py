@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from bmsd.base.arrays import Bools, Floats, Ints
 from bmsd.cell import CellModel
+from bmsd.cell.chemistry import UNMEASURED_C
 from bmsd.cell.equations import new_factors
 from bmsd.cell.layout import BRANCH, CHARGE_SCALE, DISCHARGE_SCALE, TIME_CONSTANT
 from bmsd.cell.tabulate import branch_column
@@ -19,7 +20,6 @@ from bmsd.estimate.tuning import choose_factors, tune
 
 # Current samples kept for voltages that arrive late, and how long a voltage waits for the current of its moment.
 _CURRENTS_KEPT, _WAIT_S = 64, 60.0
-_UNMEASURED_C = 25.0
 # A cell with a high resistance has it both ways: the correlation of the two.
 _ALIKE = 0.95
 
@@ -105,7 +105,7 @@ class Estimator:
         untracked = np.tile(limits[:, layout.PRIOR_VARIANCE], (cells, 1))
         untracked[:, tracked] = 0.0
         notes = np.zeros((cells, layout.NOTES))
-        notes[:, layout.TEMPERATURE] = _UNMEASURED_C
+        notes[:, layout.TEMPERATURE] = UNMEASURED_C
         prior = np.diag(limits[:, layout.PRIOR_VARIANCE])
         if self.settings.model_error:
             both = [DISCHARGE_SCALE, CHARGE_SCALE]

@@ -8,6 +8,7 @@ from bmsd.cell.equations import HOUR_S
 from bmsd.cell.layout import BRANCH, HYSTERESIS, SOC, TIME_CONSTANT
 from bmsd.cell.tabulate import branch_column
 from bmsd.estimate.layout import (
+    AGE_S,
     CONTRADICTED,
     KEYED_ON,
     NEXT_SEARCH_S,
@@ -25,6 +26,7 @@ from bmsd.estimate.layout import (
     Bank,
     Factors,
 )
+from bmsd.estimate.start import FIRST_AGE_S
 from bmsd.estimate.tuning import MONTH_S, Tuning
 
 # An unknown time off may have been none, or as long as this.
@@ -35,6 +37,8 @@ _SETTLING_S = HOUR_S
 _HYSTERESIS_TIME_S = 6 * MONTH_S
 # While nobody measured it, the current is taken to be off by its last value and by this C-rate besides.
 _UNSEEN_C_RATE = 0.5
+# An SOC that has grown this unsure is searched for, as at a cold start.
+_LOST_SIGMA = 0.15
 
 
 def _time_constants_s(model: CellModel, bank: Bank) -> Floats:
@@ -56,6 +60,8 @@ def _await_voltage(bank: Bank) -> None:
     bank.notes[bank.notes[:, PHASE] == RUNNING, PHASE] = KEYED_ON
     bank.notes[:, CONTRADICTED] = 0.0
     bank.notes[:, NEXT_SEARCH_S] = MONTH_S
+    lost = bank.covariance[:, SOC, SOC] > _LOST_SIGMA**2
+    bank.notes[lost, AGE_S] = bank.notes[lost, NEXT_SEARCH_S] = FIRST_AGE_S
     bank.notes[:, WINDOW_SOC] = -1.0
 
 

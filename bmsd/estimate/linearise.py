@@ -25,6 +25,7 @@ from bmsd.cell.layout import (
     VOLTAGE_ERROR,
     Tables,
 )
+from bmsd.estimate import gassing
 from bmsd.estimate.layout import (
     BY_FACTOR,
     BY_STATE,
@@ -46,7 +47,7 @@ from bmsd.estimate.tuning import Tuning
 # Just after a step of the current, a voltage may be from before it. A branch this quick remembers the step.
 _SKEW_S = 1.0
 # Other slopes are compared with the OCV's, or on a plateau with this share of the voltage.
-_LEAST_SLOPE = 0.1
+_LEAST_SLOPE, _MOST_AGAINST = 0.1, 2.0
 
 
 @inner
@@ -89,21 +90,23 @@ def linearise(
     for a in range(len(factors.tracked)):
         scratch[DIRECT, a] = by_factor[factors.tracked[a]]
     fast_v = weight[DISCHARGE_OHM] * row[DISCHARGE_OHM] + weight[CHARGE_OHM] * row[CHARGE_OHM]
-    slow_v = lasting_v = 0.0
+    slow_v = lasting_v = unsure_v2 = 0.0
     for k in range(tables.branches):
         tau_s, volts = row[COLUMNS + COLUMNS_PER_BRANCH * k + TIME_CONSTANT], equations.branch_voltage(weight, row, k)
         fast_v += volts if tau_s <= tuning.fast_s else 0.0
         slow_v += volts if tau_s > tuning.fast_s else 0.0
         lasting_v += volts if tau_s > tuning.relaxation_time_s else 0.0
+        unsure_v2 += by_state[BRANCH + k] ** 2 * bank.covariance[c, BRANCH + k, BRANCH + k]
     expected_v = equations.total(weight, row[:DISCHARGE_OHM], OCV) + fast_v + slow_v
     if not tuning.model_error:
         return expected_v, 0.0
 
     # The other tables' slopes are too rough to steer by, and change with the load: that would pass for news of SOC.
     # Where they undo the OCV's, a correction would push the wrong way, so the voltage counts for less.
-    against = max(slope[OCV] - by_state[SOC], 0.0) / max(row[SMOOTH_SLOPE], _LEAST_SLOPE * row[OCV])
+    against = (slope[OCV] - by_state[SOC]) / max(row[SMOOTH_SLOPE], _LEAST_SLOPE * row[OCV])
+    distrust = 1.0 + (tuning.against_gain * min(max(against, 0.0), _MOST_AGAINST) ** 2) ** 2
     by_state[SOC] = row[SMOOTH_SLOPE]
-    gas = tuning.gas_error if tuning.gasses else 0.0
+    gas = tuning.gas_error * gassing.share(soc) if tuning.gasses else 0.0
     untried = tuning.past_steady * share_past(state[BRANCH + tables.branches - 1], tuning.steady_a) + gas * (slow_v > 0)
     at_rest = variance_at_rest(tuning, row[VOLTAGE_ERROR], row[HYSTERESIS_V])
     slow_share = error_under_load(tuning, row, slow_v > 0, untried)
@@ -120,4 +123,6 @@ def linearise(
     if tables.branches > 0 and row[COLUMNS + TIME_CONSTANT] <= _SKEW_S:
         quick_ohm = row[DISCHARGE_OHM] + row[COLUMNS + LINEAR_OHM] + row[COLUMNS + SATURATING_OHM]
         skew_v = tuning.skew_gain * quick_ohm * (current_a - state[BRANCH])
-    return expected_v, tuning.brief_gain**2 * under_load * (1.0 + (tuning.against_gain * against**2) ** 2) + skew_v**2
+    return expected_v, tuning.brief_gain**2 * under_load * distrust + tuning.unsure_share**2 * max(
+        unsure_v2, 0.0
+    ) + skew_v**2

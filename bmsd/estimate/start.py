@@ -42,8 +42,8 @@ from bmsd.estimate.tuning import Tuning
 _UNKNOWN_SOC, _UNKNOWN_VARIANCE = 0.5, 0.4**2
 _CANDIDATES = 400
 # The first voltages say more of the polarisation than of SOC. So the search is made again at these ages, each so many
-# times the last, while SOC is still wider than this standard deviation.
-_FIRST_AGE_S, _LAST_AGE_S, _LATER, _WIDE = 10.0, 700.0, 4.0, 0.03
+# times the last, while SOC is still wider than this standard deviation, or the error at rest is this many of its own.
+FIRST_AGE_S, _LAST_AGE_S, _LATER, _WIDE, _UNSETTLED = 10.0, 700.0, 4.0, 0.03, 2.0
 _WIDENED = 3.0
 
 
@@ -84,7 +84,7 @@ def begin(tables: Tables, tuning: Tuning, bank: Bank, c: int, current_a: float, 
         covariance[BRANCH + k, BRANCH + k] = variance + (tuning.start_spread * amps) ** 2
     if tuning.model_error:
         covariance[RESISTANCE_ERROR, RESISTANCE_ERROR] = 1.0
-    notes[PHASE], notes[AGE_S], notes[NEXT_SEARCH_S] = STARTING, 0.0, _FIRST_AGE_S
+    notes[PHASE], notes[AGE_S], notes[NEXT_SEARCH_S] = STARTING, 0.0, FIRST_AGE_S
     notes[WINDOW_SOC], notes[WINDOW_CHARGE] = -1.0, 0.0
 
 
@@ -95,9 +95,10 @@ def begins_again(tuning: Tuning, bank: Bank, c: int) -> bool:
     if not notes[NEXT_SEARCH_S] <= notes[AGE_S] < _LAST_AGE_S:
         return False
     notes[NEXT_SEARCH_S], soc_sigma = _LATER * notes[AGE_S], math.sqrt(soc_variance(bank, c))
-    if soc_sigma > _WIDE:
+    due = soc_sigma > _WIDE or abs(bank.state[c, REST_ERROR]) > _UNSETTLED
+    if due:
         _forget_soc(tuning, bank, c, bank.state[c, SOC], min((_WIDENED * soc_sigma) ** 2, _UNKNOWN_VARIANCE))
-    return soc_sigma > _WIDE
+    return bool(due)
 
 
 @inner

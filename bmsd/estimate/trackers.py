@@ -82,6 +82,7 @@ def track_simply(
         # The state filter counts with this very capacity, so its SOC shows only the share of the miss that it corrects.
         drift = bank.untracked_variance[c, DEPLETION] * charge**2
         shown = drift / (drift + 2.0 * soc_variance)
-        _scalar_update(factors, bank, c, DEPLETION, shown * charge, miss, 2.0 * soc_variance, abs(charge))
+        # The errors of SOC at the window's two ends are about half alike, so their difference is as large as one.
+        _scalar_update(factors, bank, c, DEPLETION, shown * charge, miss, soc_variance, abs(charge))
     if notes[WINDOW_SOC] < 0 or abs(charge) >= _WINDOW:
         notes[WINDOW_SOC], notes[WINDOW_CHARGE] = soc, 0.0

@@ -75,6 +75,8 @@ class Tuning(NamedTuple):
     """The rest of the error under load lasts this long, and counts as noise."""
     skew_gain: float = 2.0
     """Voltage and current are never sampled at quite the same moment, which shows just after a step."""
+    unsure_share: float = 0.1
+    """A branch's resistance depends on SOC and on its current, so while these are unknown its slope is off by this."""
     fast_s: float = 10.0
     """A branch that is quicker than this shows itself at each change of current, so its error can be told from SOC."""
     hysteresis_variance_per_capacity: float = 1.0

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from bmsd.base.arrays import Bools, Floats, Ints
 from bmsd.cell import CellModel
+from bmsd.cell.chemistry import UNMEASURED_C
 from bmsd.pack.evidence import CELL, SCALE, SIGN_FAST_S, SIGN_MEMORY_S, STEPS_MEMORY, weigh_readings
 
 # A cell passes its ratings long before these, so that no real over- or under-voltage is called impossible.
@@ -25,7 +26,6 @@ _STEPS_CORRELATION = 0.9
 _CHANGING_CORRELATION = 0.7
 # A vehicle's load can come and go in this time.
 _LOAD_CHANGES_S = 1.5
-_UNMEASURED_C = 25.0
 
 
 def middle(values: Floats) -> float:
@@ -91,7 +91,7 @@ class VoltageScreen:
     def judge(self, time_s: Floats, row: Ints, voltage_v: Floats, current_a: Floats, temperature_c: Floats) -> Bools:
         """Which of these readings may teach the filters. Current and temperature are those of each reading."""
         trusted = np.empty(len(row), np.bool_)
-        temperature_c = np.where(temperature_c == temperature_c, temperature_c, _UNMEASURED_C)
+        temperature_c = np.where(temperature_c == temperature_c, temperature_c, UNMEASURED_C)
         resistance_ohm = np.interp(temperature_c, self._grid_c, self._grid_ohm)
         self._scale["peers_v"] = self.median_v if self._follows_peers else math.nan
         # Copies, so that the kernel meets one type of array and is never compiled in a tick.

@@ -1,8 +1,6 @@
 """Accuracy on measured cells. The measure and its targets are those of ../shared/score.py."""
 
-import functools
 import os
-import re
 import shlex
 import subprocess
 import sys
@@ -17,13 +15,11 @@ from bmsd.lab import read_log
 from bmsd.lab.fit import fit_cell
 from bmsd.lab.offline import estimate_log
 from tests.support.needs import ROOT, shared
-from tests.support.plant import missed
 
 PANASONIC = "data/cells/panasonic-18650pf"
 RUNS = ["25c_us06", "25c_cycle3"]
 
 
-@functools.cache
 def score(part):
     command = [sys.executable, shared("score.py"), *part.split(), "--bmsd", shlex.join([sys.executable, "-m", "bmsd"])]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
@@ -40,24 +36,19 @@ def soc_error(log, model, initial_soc):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "part", ["soc --only check/25c", "soc --only check/n20c", "soc --only lead", "ageing", "pulses --only n20c"]
+    "part",
+    [
+        "soc --only check/25c",
+        "soc --only check/n20c",
+        "soc --only lead",
+        "soc --only lfp_",
+        "ageing",
+        "pulses --only n20c",
+    ],
 )
 def test_the_score_misses_no_target(part):
     done = score(part)
     assert done.returncode == 0, done.stdout + done.stderr
-
-
-@pytest.mark.slow
-def test_lfp_meets_the_targets_for_its_error_and_its_bound():
-    found = re.findall(r"([\d.]+) \(<= ([\d.]+)\)", score("soc --only lfp_").stdout)
-    assert len(found) == 3
-    assert all(float(figure) <= float(target) for figure, target in found), found
-
-
-@pytest.mark.slow
-@missed("the truth is inside the bounds less than 95 % of the time")
-def test_the_score_misses_no_target_for_lfp():
-    assert score("soc --only lfp_").returncode == 0
 
 
 def test_a_model_from_one_pulse_test_is_within_1_5_points():

@@ -67,6 +67,19 @@ def test_covariances_rounded_to_single_precision_are_accepted():
     assert_allclose(outputs(other), outputs(estimator), rtol=1e-4)
 
 
+def test_version_1_keeps_its_estimates_and_goes_on():
+    estimator, cells = driven(MODEL, SOC)
+    data, other = estimator.save(), Estimator(MODEL, 2)
+    other.restore(data | {"version": 1, "notes": [notes[:14] for notes in data["notes"]]})
+    assert_allclose(outputs(other), outputs(estimator))
+    current_a = drive(2.0, 600, 0.5, seed=1)
+    voltage_v = cells.run(current_a, 1.0, 25.0)
+    for each in (estimator, other):
+        each.key_on(1.0)
+        feed(each, np.arange(600), current_a, voltage_v)
+    assert_allclose(outputs(other), outputs(estimator), atol=1e-3)
+
+
 def changed(key, change):
     return lambda data: data | {key: change(np.array(data[key])).tolist()}
 

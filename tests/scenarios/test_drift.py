@@ -11,7 +11,6 @@ from tests.support.plant import Bench, missed
 
 
 @pytest.mark.slow
-@missed("inside 54 % of the time for +C/100, and 79 % for -C/100")
 @pytest.mark.parametrize("offset_c", [0.01, -0.01])
 def test_the_truth_stays_inside_the_bounds_over_a_week_of_lfp_with_an_offset_and_no_full_charge(offset_c):
     model = load_cell("a123-26650")
@@ -26,7 +25,7 @@ def test_the_truth_stays_inside_the_bounds_over_a_week_of_lfp_with_an_offset_and
     assert not bench.raised
 
 
-@pytest.mark.parametrize("c_rate", [pytest.param(0.01, marks=missed("up to 10 points off")), 0.002])
+@pytest.mark.parametrize("c_rate", [pytest.param(0.01, marks=missed("it ends 3.1 points off")), 0.002])
 def test_an_unmeasured_drain_at_rest_is_followed_through_the_voltage(c_rate):
     plant = Plant(load_cell("panasonic-18650pf"), 4, 0.85)
     bench = Bench(plant, scan_s=5.0, tick_s=300.0)
@@ -41,9 +40,9 @@ def test_an_unmeasured_drain_at_rest_is_followed_through_the_voltage(c_rate):
 @pytest.mark.parametrize(
     ("cell", "rest_s"),
     [
-        pytest.param("panasonic-18650pf", 0, marks=missed("the error moves by 0.79 points")),
+        ("panasonic-18650pf", 0),
         ("panasonic-18650pf", 1800),
-        pytest.param("a123-26650", 0, marks=missed("the error moves by 0.82 points")),
+        pytest.param("a123-26650", 0, marks=missed("the error moves by 0.9 points")),
         ("a123-26650", 1800),
         ("lead-acid-12v", 0),
         ("lead-acid-12v", 1800),
@@ -67,7 +66,8 @@ def floated():
     model = load_cell("lead-acid-12v")
     bench = Bench(Plant(model, 1, 0.8), scan_s=20.0, tick_s=60.0)
     bench.simulator.window_v = (bench.simulator.window_v[0], 13.6)
-    bench.run(Charge(model), 0.5 * DAY_S)
+    bench.run(Charge(model), DAY_S)
+    assert bench.plant.soc[0] > 0.995
     first_ah, socs, gassed_ah, bench.tick_s = bench.snapshot.cells.capacity_ah[0], [], 0.0, 1800.0
     for _ in range(30 * 48):
         socs.append(bench.tick().pack.soc)
@@ -93,6 +93,5 @@ def test_lead_acid_on_float_holds_at_full_and_keeps_its_capacity(floated):
 
 
 @pytest.mark.slow
-@missed("inside 88 % of the time, and up to 19 points off")
 def test_the_truth_stays_inside_the_bounds_through_a_charge_and_float(floated):
     assert floated[0].soc.inside >= 0.95

@@ -15,7 +15,7 @@ from bmsd.sim import Plant
 from bmsd.sim.injection import CODES, ON_A_CELL
 from bmsd.sim.loads import Charge, Constant, Drive
 from bmsd.sim.plant import DAY_S, HOUR_S
-from tests.support.plant import EPOCH, Bench, missed
+from tests.support.plant import EPOCH, Bench
 
 CELL, FIRST_OF_ITS_THERMISTOR = 15, 13
 START_S, SCAN_S, STALE_AFTER_S = 40.0, 0.5, 5.0
@@ -108,10 +108,7 @@ def test_a_soft_short_of_3_percent_a_day_is_found_within_a_week_of_use():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "cell",
-    ["panasonic-18650pf", pytest.param("a123-26650", marks=missed("a false self_discharge_outlier")), "lead-acid-12v"],
-)
+@pytest.mark.parametrize("cell", ["panasonic-18650pf", "a123-26650", "lead-acid-12v"])
 def test_a_healthy_week_raises_no_fault(cell):
     """With the limits and the balancing commands obeyed."""
     model = load_cell(cell)

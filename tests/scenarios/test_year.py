@@ -9,7 +9,7 @@ import pytest
 from bmsd.cell import load_cell
 from bmsd.sim.loads import Charge, Drive
 from bmsd.sim.plant import DAY_S, HOUR_S, Plant
-from tests.support.plant import Bench, Score, missed
+from tests.support.plant import Bench, Score
 
 pytestmark = pytest.mark.soak
 
@@ -43,22 +43,12 @@ def year(cell):
     return {"soc": bench.soc, "capacity": capacity, "resistance": resistance}, bench.raised
 
 
-@pytest.mark.parametrize(
-    ("cell", "quantity"),
-    [
-        (NCA, "soc"),
-        (NCA, "capacity"),
-        pytest.param(NCA, "resistance", marks=missed("inside 93.9 % of the time")),
-        (LFP, "soc"),
-        pytest.param(LFP, "capacity", marks=missed("inside 30 % of the time")),
-        (LFP, "resistance"),
-    ],
-)
+@pytest.mark.parametrize("quantity", ["soc", "capacity", "resistance"])
+@pytest.mark.parametrize("cell", [NCA, LFP])
 def test_the_truth_is_inside_the_bounds_95_percent_of_the_time(cell, quantity):
     assert year(cell)[0][quantity].inside >= 0.95
 
 
-@missed("a false resistance_outlier on one cell: NCA on day 337, LFP on day 22")
 @pytest.mark.parametrize("cell", [NCA, LFP])
 def test_ageing_raises_no_fault(cell):
     assert not year(cell)[1]

@@ -8,11 +8,11 @@ import numpy as np
 
 from bmsd.base.arrays import Bools, Floats
 from bmsd.base.errors import InputError
+from bmsd.cell.chemistry import UNMEASURED_C
 from bmsd.cell.equations import HOUR_S
 from bmsd.lab.logs.log import Log
 
 _GAP_S = 900.0
-_UNMEASURED_C = 25.0
 _FEWEST_ROWS = 20
 # A counter that moves by this share of its range more than the current explains shows a stretch that was not logged.
 _UNLOGGED = 0.005
@@ -81,7 +81,7 @@ def split_into_runs(log: Log) -> list[Run]:
     # After a load, a voltage that only recovers is no sign of missed charge.
     lost = np.flatnonzero(gap & jumps & (abs(step_ah) <= least_ah) & ~_recovers(log, voltage_v))
 
-    temperature_c = np.full(len(time_s), _UNMEASURED_C) if log.temperature_c is None else log.temperature_c
+    temperature_c = np.full(len(time_s), UNMEASURED_C) if log.temperature_c is None else log.temperature_c
     whole = Run(log.name, time_s, current_a, voltage_v, temperature_c, charge_ah, log.discharged_ah is not None)
     parts = [slice(*ends) for ends in pairwise([0, *lost, len(time_s)]) if ends[1] - ends[0] >= _FEWEST_ROWS]
     return [replace(_bridged(whole.rows(part), gap[part]), opens_log=part.start == 0) for part in parts]
