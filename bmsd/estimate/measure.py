@@ -230,7 +230,7 @@ def measure(
     dt_s = max(notes[SINCE_READING_S], 1e-3) if notes[PHASE] == RUNNING else _SENSOR_TIME_S
     if notes[PHASE] == KEYED_ON:
         _test_saved_soc(tables, tuning, factors, bank, c, scratch, reading)
-    if tuning.model_error and (notes[PHASE] == STARTING or begins_again(tuning, bank, c)):
+    if tuning.model_error and (notes[PHASE] == STARTING or begins_again(tables, tuning, bank, c)):
         _find_soc(tables, tuning, factors, bank, c, scratch, reading)
     else:
         used = _update(tables, tuning, factors, bank, c, scratch, points, reading, dt_s)

@@ -3,7 +3,7 @@
 from bmsd.base.arrays import Floats
 from bmsd.base.jit import inner, seldom
 from bmsd.cell import equations
-from bmsd.cell.layout import BRANCH, DEPLETION, HYSTERESIS, SOC, Tables
+from bmsd.cell.layout import BRANCH, DEPLETION, HYSTERESIS, SOC, VOLTAGE_ERROR, Tables
 from bmsd.estimate import gassing, offset, sigma
 from bmsd.estimate.layout import (
     AGE_S,
@@ -80,6 +80,23 @@ def drift(factors: Factors, bank: Bank, c: int, travel: float, dt_s: float) -> N
 
 
 @inner
+def _renewal(tables: Tables, tuning: Tuning, bank: Bank, c: int, current_a: float, travel: float, dt_s: float) -> float:
+    """How much of the error at rest is new after a step, as the exponent of its decay.
+
+    Where the model's error grows or shrinks with SOC, that part is another error. And a cell that is still settling
+    shows an SOC that moves though no charge is counted.
+    """
+    z, _ = equations.soc_segment(tables, bank.state[c, SOC])
+    t, warmth = equations.temperature_segment(tables, bank.notes[c, TEMPERATURE])
+    t += warmth > 0.5
+    low_v, high_v = tables.values[t, z, VOLTAGE_ERROR], tables.values[t, z + 1, VOLTAGE_ERROR]
+    per_soc = 2 * abs(high_v - low_v) / max((low_v + high_v) * (tables.soc[z + 1] - tables.soc[z]), _NEGLIGIBLE)
+    settling_a = abs(bank.state[c, BRANCH + tables.branches - 1]) - abs(current_a) if tables.branches else 0.0
+    settled = tuning.settling_gain * max(settling_a, 0.0) * dt_s / (equations.HOUR_S * tables.capacity_ah)
+    return float(travel * per_soc + (travel + settled) / tuning.rest_span + dt_s / tuning.rest_time_s)
+
+
+@inner
 def predict(
     tables: Tables,
     tuning: Tuning,
@@ -114,7 +131,7 @@ def predict(
             state[k] += (1.0 - decay[k]) * (net_a - current_a)
         if abs(current_a) <= tables.rest_current_a and tables.branches:
             travel, unseen = offset.creep(tables, factors, bank, c, scratch, hysteresis, net_a, per_ampere)
-    decay[REST_ERROR] = equations.decayed(travel / tuning.rest_span + dt_s / tuning.rest_time_s)
+    decay[REST_ERROR] = equations.decayed(_renewal(tables, tuning, bank, c, current_a, travel, dt_s))
     decay[RELAXATION_ERROR] = equations.decayed(dt_s / tuning.relaxation_time_s)
     decay[RESISTANCE_ERROR] = equations.decayed(travel / tuning.resistance_span + dt_s / tuning.rest_time_s)
     for error in (REST_ERROR, RELAXATION_ERROR, RESISTANCE_ERROR):

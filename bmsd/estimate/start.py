@@ -29,6 +29,7 @@ from bmsd.estimate.layout import (
     REST_ERROR,
     ROW,
     STARTING,
+    STIR_VARIANCE,
     TEMPERATURE,
     WEIGHT,
     WINDOW_CHARGE,
@@ -45,6 +46,8 @@ _CANDIDATES = 400
 # times the last, while SOC is still wider than this standard deviation, or the error at rest is this many of its own.
 FIRST_AGE_S, _LAST_AGE_S, _LATER, _WIDE, _UNSETTLED = 10.0, 700.0, 4.0, 0.03, 2.0
 _WIDENED = 3.0
+# A search loses more than it finds where the load's error passes this share of the OCV that SOC's doubt spans.
+_DROWNED = 0.7
 
 
 @inner
@@ -89,13 +92,15 @@ def begin(tables: Tables, tuning: Tuning, bank: Bank, c: int, current_a: float, 
 
 
 @inner
-def begins_again(tuning: Tuning, bank: Bank, c: int) -> bool:
+def begins_again(tables: Tables, tuning: Tuning, bank: Bank, c: int) -> bool:
     """Whether another search is due. If so SOC is all but forgotten, so that no voltage counts twice."""
     notes = bank.notes[c]
     if not notes[NEXT_SEARCH_S] <= notes[AGE_S] < _LAST_AGE_S:
         return False
     notes[NEXT_SEARCH_S], soc_sigma = _LATER * notes[AGE_S], math.sqrt(soc_variance(bank, c))
+    doubt_v = soc_sigma * (tables.values[0, -1, OCV] - tables.values[0, 0, OCV])
     due = soc_sigma > _WIDE or abs(bank.state[c, REST_ERROR]) > _UNSETTLED
+    due = due and notes[STIR_VARIANCE] < (_DROWNED * doubt_v) ** 2
     if due:
         _forget_soc(tuning, bank, c, bank.state[c, SOC], min((_WIDENED * soc_sigma) ** 2, _UNKNOWN_VARIANCE))
     return bool(due)

@@ -59,6 +59,8 @@ class Tuning(NamedTuple):
     """The share of the error under load that, in the slowest branches, lasts as long."""
     rest_span: float = 0.4
     """The SOC that a cell travels before its error at rest is a new one."""
+    settling_gain: float = 2.0
+    """Charge that still spreads through the cell after a load counts as this much travel."""
     rest_time_s: float = 2 * DAY_S
     load_floor: float = 0.05
     """A model is worse under a new load than under those that it was fitted to. This adds to its error."""

@@ -154,7 +154,7 @@ def test_pack_soc_is_what_can_be_drawn_over_what_can_be_moved():
 
 def test_the_energy_left_is_what_a_slow_discharge_gives():
     rig = Rig((0.5, 0.6, 0.7))
-    promised_wh = rig.run(10).pack.energy_wh
+    promised_wh = rig.run(300).pack.energy_wh
     voltage_v = rig.plant.run(np.full(1000, CELL.capacity_ah / 100), 50 * 3.6, 25.0)
     assert promised_wh == pytest.approx(voltage_v.sum(axis=1).mean() * CELL.capacity_ah / 2, rel=0.03)
 
