@@ -125,10 +125,12 @@ def _find_soc(
 def _doubt_soc(bank: Bank, c: int, scratch: Floats, dt_s: float) -> None:
     excess_v = (abs(bank.state[c, REST_ERROR]) - _IMPLAUSIBLE) * scratch[BY_STATE, bank.state.shape[1] + REST_ERROR]
     if excess_v > 0:
-        doubt, share = min(excess_v / max(scratch[BY_STATE, SOC], 1e-9), _MOST_DOUBT) ** 2, dt_s / _WIDENING_TIME_S
+        error, soc, share = bank.state[c, REST_ERROR], bank.state[c, SOC], dt_s / _WIDENING_TIME_S
+        # The truth is no further off than the end that the error points to, and may be anywhere on the way there.
+        room = max(1.0 - soc if error > 0 else soc, 0.0) / math.sqrt(3.0)
+        doubt = min(excess_v / max(scratch[BY_STATE, SOC], 1e-9), room, _MOST_DOUBT) ** 2
         bank.covariance[c, SOC, SOC] += max(doubt - bank.covariance[c, SOC, SOC], 0.0) * min(share, 1.0)
         # Taken off the error, the excess shows in the next innovation again, and goes to SOC.
-        error = bank.state[c, REST_ERROR]
         bank.state[c, REST_ERROR] -= (error - math.copysign(_IMPLAUSIBLE, error)) * min(share, 1.0)
 
 
