@@ -1,9 +1,13 @@
 """What is kept from key-off to key-on, as plain versioned data."""
 
+import contextlib
 import math
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
+import numpy as np
+
+from bmsd.base.arrays import Floats
 from bmsd.base.errors import InputError
 from bmsd.pack.snapshot import Fault
 
@@ -27,6 +31,8 @@ class Checkpoint:
     """The latched ones."""
     leaks: dict[str, Any] | None = None
     """What is known of each cell's self-discharge against the others'."""
+    sensors: dict[str, Any] | None = None
+    """What the sensors last showed, so that a restart hides no broken wire, loose joint or dead thermistor."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -39,6 +45,7 @@ class Checkpoint:
             "estimator": self.estimator,
             "faults": [asdict(fault) for fault in self.faults],
             "leaks": self.leaks,
+            "sensors": self.sensors,
         }
 
     @classmethod
@@ -56,11 +63,27 @@ class Checkpoint:
                 estimator=None if data["estimator"] is None else dict(data["estimator"]),
                 faults=tuple(_fault(each) for each in data["faults"]),
                 leaks=data.get("leaks"),
+                sensors=data.get("sensors"),
             )
         except InputError:
             raise
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             raise InputError(f"the saved state is damaged ({type(error).__name__}: {error})") from error
+
+
+def listed(values: Floats) -> dict[str, Any]:
+    """An array as plain data, which has no NaN."""
+    known = np.flatnonzero(np.isfinite(values))
+    return {"size": len(values), "rows": known.tolist(), "values": values[known].tolist()}
+
+
+def unlisted(data: dict[str, Any] | None, name: str, size: int) -> Floats:
+    """What `listed` made of `data[name]`. All NaN where that is missing, damaged or of another size."""
+    values = np.full(size, math.nan)
+    with contextlib.suppress(KeyError, IndexError, TypeError, ValueError, OverflowError):
+        if (saved := (data or {})[name])["size"] == size:
+            values[np.array(saved["rows"], np.int64)] = np.array(saved["values"], float)
+    return np.where(np.isfinite(values), values, math.nan)
 
 
 def _finite(value: Any) -> float:

@@ -133,6 +133,8 @@ class Engine:
 
     def acknowledge(self, code: str) -> Acknowledged:
         """Clear a fault wherever its cause is gone. `active`: somewhere it is not. `absent`: it was not raised."""
+        if code == "temperature_silent" and self._faults.stands(code):
+            self._watch.give_up_thermistors()
         return self._faults.acknowledge(code)
 
     def reset_cell(self, cell: int) -> None:
@@ -142,7 +144,7 @@ class Engine:
         row = min(cell, self._intake.cells) - 1
         self._intake.reset_cell(row)
         self._leaks.reset_cell(row)
-        self._faults.reset_cell(row + 1)
+        self._faults.reset_cell(row + 1, self._intake.sensors.temperature.shared(row))
 
     def set_external_fault(self, code: str, active: bool, message: str = "") -> None:
         """Report what only the caller can see: `store_unavailable`, `store_reset` or `bus_down`."""
@@ -157,8 +159,9 @@ class Engine:
         intake = self._intake
         latched = tuple(fault for fault in self._faults.faults if fault.latched)
         state = self._estimator.save() if self._estimator.started.any() else None
+        leaks, sensors = self._leaks.save(), intake.save()
         if self._restored is not None and intake.counted_s == -math.inf:
-            return replace(self._restored, estimator=state, faults=latched, leaks=self._leaks.save())
+            return replace(self._restored, estimator=state, faults=latched, leaks=leaks, sensors=sensors)
         if intake.heard_s == -math.inf and not latched:
             return None
         time_s = next((each for each in (intake.counted_s, intake.heard_s) if each > -math.inf), 0.0)
@@ -170,7 +173,8 @@ class Engine:
             load_a=intake.sensors.load_a(),
             estimator=state,
             faults=latched,
-            leaks=self._leaks.save(),
+            leaks=leaks,
+            sensors=sensors,
         )
 
     def restore(self, checkpoint: Checkpoint, now_s: float, unix_time: float, interval_s: float = 30.0) -> None:
@@ -182,6 +186,7 @@ class Engine:
         if checkpoint.series != self.series:
             raise InputError(f"the saved state is of {checkpoint.series} cells, and this pack has {self.series}")
         self._faults.restore(checkpoint.faults)
+        self._intake.restore(checkpoint.sensors)
         if checkpoint.model != self._fingerprint:
             raise InputError("the saved state was made with another cell model, or another size of cell")
         self._unix_offset_s = unix_time - now_s

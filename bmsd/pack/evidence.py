@@ -18,7 +18,7 @@ JUMP_DOUBLES_AFTER_S = 10.0  # slow logs may move further between their rows
 JUMP_IS_REAL_AFTER_S = 1.0
 LOAD_MEMORY_S = 20.0
 
-# Neighbours must part by this share, plus what unequal resistances explain, within about WIRE_MEMORY_S.
+# Neighbours must part by this share, plus what a change of load can explain, within about WIRE_MEMORY_S.
 WIRE, WIRE_MEMORY_S = 0.08, 5.0
 
 STUCK_STEP = 0.008  # several counts of the coarsest converters
@@ -39,6 +39,7 @@ CELL = np.dtype(
             "current_a",
             "resistance_ohm",
             "peak_a",
+            "swing_a",  # how far the current has lately been from its own mean
             "level_v",  # the last that was no jump
             "jumped_s",
             "wire_s",  # the last reading, even an impossible one, without the drop in the resistance
@@ -83,7 +84,7 @@ def _begin(
     cell.time_s = cell.changed_s = time_s
     cell.level_v = cell.fast_v = cell.slow_v = voltage_v
     cell.step_a = cell.fast_a = cell.slow_a = current_a
-    cell.peak_a = cell.step_sign = cell.missed_steps = cell.peer_steps = 0.0
+    cell.peak_a = cell.swing_a = cell.step_sign = cell.missed_steps = cell.peer_steps = 0.0
     cell.sum_xx = cell.sum_xy = cell.sum_yy = cell.steps_xx = cell.steps_xy = cell.steps_yy = 0.0
     cell.voltage_v = cell.jumped_s = cell.peers_v = math.nan
 
@@ -105,10 +106,13 @@ def _jumped(cell: Any, scale: Any, dt_s: float) -> bool:
 @leaf
 def _stuck(cell: Any, scale: Any, repeated: bool) -> bool:
     """Count the steps that an unchanged value has missed. A taper is one step: each must reverse the last."""
-    if not repeated or cell.voltage_v > scale.held_v:
+    if not repeated:
         cell.changed_s, cell.step_a, cell.peers_v = cell.time_s, cell.current_a, math.nan
         cell.step_sign = cell.missed_steps = cell.peer_steps = 0.0
         return False
+    if cell.voltage_v > scale.held_v and cell.current_a < 0:
+        # A charger may be holding it, which neither adds to the evidence nor takes any away.
+        cell.step_a, cell.step_sign, cell.peers_v = cell.current_a, 0.0, math.nan
     step_a = cell.current_a - cell.step_a
     if step_a * cell.step_sign > 0:
         cell.step_a = cell.current_a
@@ -158,7 +162,7 @@ def _judge_wire(lower: Any, upper: Any, scale: Any) -> None:
     lower_v, upper_v = lower.wire_v, upper.wire_v
     if math.isnan(lower.wire_gap_v):
         apart_v = lower.rise_v - upper.rise_v
-        load_v = max(lower.resistance_ohm * lower.peak_a, upper.resistance_ohm * upper.peak_a)
+        load_v = max(lower.resistance_ohm * lower.swing_a, upper.resistance_ohm * upper.swing_a)
         if abs(apart_v) > WIRE * scale.mid_v + load_v and abs(lower.rise_v + upper.rise_v) < abs(apart_v) / 2:
             lower.wire_gap_v = lower_v - upper_v - apart_v
     elif min(abs(lower_v - upper_v - lower.wire_gap_v), abs(lower_v - upper_v)) < WIRE * scale.mid_v / 2:
@@ -195,6 +199,7 @@ def weigh_readings(
             _begin(cell, time_s[k], voltage_v[k], current_a[k])
         dt_s, repeated = max(time_s[k] - cell.time_s, 0.0), voltage_v[k] == cell.voltage_v
         cell.peak_a = max(abs(current_a[k]), cell.peak_a * (1 - _share(dt_s, LOAD_MEMORY_S)))
+        cell.swing_a = max(abs(current_a[k] - cell.slow_a), cell.swing_a * (1 - _share(dt_s, 2 * WIRE_MEMORY_S)))
         if dt_s > JUMP_IS_REAL_AFTER_S:
             cell.peak_a = max(cell.peak_a, abs(cell.current_a))
         cell.time_s, cell.voltage_v = time_s[k], voltage_v[k]

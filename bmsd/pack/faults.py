@@ -18,6 +18,8 @@ Acknowledged = Literal["cleared", "active", "absent"]
 _RANK = {"critical": 0, "error": 1, "warning": 2}
 # Steps of a tenth of a second add up to a little less than the delay that they span.
 _ROUNDING_S = 1e-6
+# An over-voltage that comes in pulses adds up: between them its delay runs back at this share of the pace.
+_RUNS_BACK = 0.25
 
 
 class Factor(NamedTuple):
@@ -44,7 +46,9 @@ class FaultBoard:
         self._measure = np.full((len(rules), cells + 1), math.nan)
         self._above_s = np.full_like(self._measure, math.inf)
         self._active = np.zeros(self._measure.shape, np.bool_)
-        self._timing = False
+        self._timing, self._judged_s = False, -math.inf
+        self.voltage_read_s: Floats = np.full(cells, math.inf)
+        """The time of each cell's last voltage."""
         self._standing: dict[tuple[int, int], Fault] = {}
         self._messages: dict[str, str] = {}
         self._summarise()
@@ -69,12 +73,17 @@ class FaultBoard:
 
     def judge(self, now_s: float, unix_time: float) -> None:
         above = self._measure > self._threshold
-        timing = bool(above.any())
-        if not (timing or self._timing or self._standing):
+        if not (above.any() or self._timing or self._standing):
             return
-        self._timing = timing
+        k, dt_s, self._judged_s = self._index["over_voltage"], max(now_s - self._judged_s, 0.0), now_s
+        paused_s = np.maximum(self._above_s[k] + dt_s, now_s - self._delay_s[k]) + _RUNS_BACK * dt_s
         self._above_s = np.where(above, np.minimum(self._above_s, now_s), math.inf)
-        raised = (now_s - self._above_s >= self._delay_s - _ROUNDING_S) & ~self._active
+        np.copyto(self._above_s[k], paused_s, where=~above[k] & (paused_s < now_s))
+        self._timing = bool((self._above_s < math.inf).any())
+        raised = above & (now_s - self._above_s >= self._delay_s - _ROUNDING_S) & ~self._active
+        if self._delay_s[k] > 0:
+            # A slow board's reading stands for longer than the delay, and one glitch must not latch.
+            raised[k, 1:] &= self.voltage_read_s > self._above_s[k, 1:]
         released = self._active & (self._measure <= self._release) & ~self._latches
         if not (raised.any() or released.any()):
             return
@@ -99,9 +108,11 @@ class FaultBoard:
         self._drop(place for place in places if gone[place])
         return "active" if self.stands(code) else "cleared"
 
-    def reset_cell(self, cell: int) -> None:
-        self._measure[:, cell], self._above_s[:, cell] = math.nan, math.inf
-        self._drop([place for place in self._standing if place[1] == cell])
+    def reset_cell(self, cell: int, shares_thermistor: bool = False) -> None:
+        """The faults of a thermistor that other cells share are theirs too, and stay."""
+        own = [k for code, k in self._index.items() if not (shares_thermistor and "temperature" in code)]
+        self._measure[own, cell], self._above_s[own, cell] = math.nan, math.inf
+        self._drop([(k, n) for k, n in self._standing if n == cell and k in own])
 
     def restore(self, faults: Iterable[Fault]) -> None:
         """Take over the latched faults of an earlier run, unless the config has since switched them off."""

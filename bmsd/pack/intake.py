@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from bmsd.cell import CellModel
 from bmsd.estimate import Estimator, Readings
 from bmsd.pack import batches
 from bmsd.pack.balancer import Balancer
+from bmsd.pack.checkpoint import listed, unlisted
 from bmsd.pack.current_screen import CurrentScreen
 from bmsd.pack.key_on import TimeOff, key_on
 from bmsd.pack.measurements import Measurements, Samples, SensorLayout, Series
@@ -125,6 +127,13 @@ class Intake:
         self.estimator.reset_cell(row)
         self.screen.reset_cell(row)
         self.taught[row], self._teaching_s[row] = False, math.inf
+
+    def save(self) -> dict[str, Any]:
+        return self.screen.save() | {"temperature_c": listed(self.sensors.temperature.value)}
+
+    def restore(self, data: dict[str, Any] | None) -> None:
+        self.screen.restore(data)
+        self.sensors.temperature.recall(unlisted(data, "temperature_c", len(self.layout.temperature_rows)))
 
     def _take(self, piece: Measurements) -> None:
         first_s, last_s = batches.span_s(piece.cell_voltage, piece.current)

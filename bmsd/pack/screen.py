@@ -1,6 +1,7 @@
 """Judge each cell voltage before the filters see it. The daemon and `bmsd estimate` share this."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +9,8 @@ from numpy.typing import NDArray
 from bmsd.base.arrays import Bools, Floats, Ints
 from bmsd.cell import CellModel
 from bmsd.cell.chemistry import UNMEASURED_C
-from bmsd.pack.evidence import CELL, SCALE, SIGN_FAST_S, SIGN_MEMORY_S, STEPS_MEMORY, weigh_readings
+from bmsd.pack.checkpoint import listed, unlisted
+from bmsd.pack.evidence import CELL, SCALE, SIGN_FAST_S, SIGN_MEMORY_S, STEPS_MEMORY, WIRE, weigh_readings
 
 # A cell passes its ratings long before these, so that no real over- or under-voltage is called impossible.
 IMPOSSIBLE_BELOW_EMPTY, IMPOSSIBLE_ABOVE_FULL = 0.2, 1.5
@@ -17,6 +19,7 @@ POSSIBLE_TEMPERATURE_C = (-55.0, 150.0)  # the range of common thermistors and d
 
 # These are shares of the cell's mid voltage.
 _WIRE_AT_START = 0.16  # with no history, only a split that no serviceable pack has
+_SAME_STATE = 0.02  # a pack whose median has moved less in a silence has passed no knee that could part its cells
 _CHARGER_HOLDS = 0.015  # this close to full, a charger may hold the voltage still while the current changes
 _SIGN_STEP = 0.003
 
@@ -47,6 +50,13 @@ def possible_current(current_a: Floats, model: CellModel) -> Bools:
     return np.abs(current_a) < most_a
 
 
+def _split(voltage_v: Floats, least_v: float) -> Bools:
+    """By the lower of each pair: whether neighbours lie this far apart, evenly on either side of the median."""
+    off_v = voltage_v - np.median(voltage_v)
+    apart_v = np.abs(np.diff(off_v))
+    return np.asarray((apart_v > least_v) & (np.abs(off_v[1:] + off_v[:-1]) < apart_v / 4))
+
+
 class VoltageScreen:
     """Each cell's last voltage, and the evidence against it."""
 
@@ -64,29 +74,59 @@ class VoltageScreen:
         """Without lone jumps. NaN until most cells have reported."""
         self.last_ratios = np.ones(cells)
         """Each cell's last noted resistance ratio: a joint stays loose when the steps are forgotten."""
+        self._before_v = np.full(cells, math.nan)
+        """The voltages before the last silence."""
+        self._replaced: set[int] = set()
+        """Broken wires beside a cell that was reset, until they are judged afresh."""
 
     def warm_up(self) -> None:
         self.judge(np.empty(0), np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0))
 
     def forget(self) -> None:
         """After a silence, any voltage may follow. A broken wire stays broken until the cells agree again."""
-        gap_v = self._cells["wire_gap_v"].copy()
+        gap_v, self._before_v = self._cells["wire_gap_v"].copy(), self._last_v()
         self._cells[:] = self.median_v = math.nan
         self._cells["wire_gap_v"] = gap_v
 
+    def _last_v(self) -> Floats:
+        return np.where(np.isnan(self._cells["base_v"]), self._before_v, self._cells["base_v"])
+
     def reset_cell(self, row: int) -> None:
-        self._cells[row : row + 1], self.last_ratios[row] = math.nan, 1.0
-        self._cells["wire_gap_v"][max(row - 1, 0)] = math.nan
+        """A new cell mends no wire, but it need not match its neighbour as the old one did."""
+        gap_v = self._cells["wire_gap_v"].copy()
+        self._cells[row : row + 1], self._before_v[row], self.last_ratios[row] = math.nan, math.nan, 1.0
+        self._cells["wire_gap_v"] = gap_v
+        self._replaced |= {lower for lower in (max(row - 1, 0), row) if not math.isnan(gap_v[lower])}
+
+    def save(self) -> dict[str, Any]:
+        kept = {"voltage_v": self._last_v(), "wire_gap_v": self._cells["wire_gap_v"], "ratio": self.last_ratios}
+        return {name: listed(values) for name, values in kept.items()}
+
+    def restore(self, data: dict[str, Any] | None) -> None:
+        """What this run has found for itself stands."""
+        cells = len(self._cells)
+        self._before_v = unlisted(data, "voltage_v", cells)
+        gap_v, ratios = self._cells["wire_gap_v"], unlisted(data, "ratio", cells)
+        np.copyto(gap_v[:-1], unlisted(data, "wire_gap_v", cells)[:-1], where=np.isnan(gap_v[:-1]))
+        np.copyto(self.last_ratios, ratios, where=(self.last_ratios == 1) & (ratios > 0))
 
     def judge_first(self, row: Ints, voltage_v: Floats) -> None:
-        """Find a wire that broke while nothing was watching: neighbours far out on either side of the median."""
+        """Find a wire that broke while nothing was watching."""
         rows, first = np.unique(row, return_index=True)
         if len(rows) < max(len(self._cells), 3) or not (abs(voltage_v[first]) < 2 * self._scale["high_v"]).all():
             return
-        off_v = voltage_v[first] - np.median(voltage_v[first])
-        apart_v, gap_v = np.abs(np.diff(off_v)), self._cells["wire_gap_v"][:-1]
-        broken = (apart_v > _WIRE_AT_START * self.mid_v) & (np.abs(off_v[1:] + off_v[:-1]) < apart_v / 4)
+        now_v, gap_v = voltage_v[first], self._cells["wire_gap_v"][:-1]
+        broken, moved_v = _split(now_v, _WIRE_AT_START * self.mid_v), now_v - self._before_v
+        if abs(np.median(moved_v)) < _SAME_STATE * self.mid_v:
+            broken |= _split(now_v, WIRE * self.mid_v) & _split(moved_v, WIRE * self.mid_v)
         gap_v[broken & np.isnan(gap_v)] = 0.0
+
+    def _judge_replaced(self) -> None:
+        if not np.isnan(voltage_v := self._cells["wire_v"]).any():
+            pairs = sorted(self._replaced)
+            self._cells["wire_gap_v"][pairs] = np.where(_split(voltage_v, WIRE * self.mid_v / 2)[pairs], 0.0, math.nan)
+            self._cells["base_v"], self._cells["rise_v"] = voltage_v, 0.0
+            self._replaced.clear()
 
     def judge(self, time_s: Floats, row: Ints, voltage_v: Floats, current_a: Floats, temperature_c: Floats) -> Bools:
         """Which of these readings may teach the filters. Current and temperature are those of each reading."""
@@ -98,6 +138,8 @@ class VoltageScreen:
         readings = np.array(time_s, float), np.array(row, np.int64), np.array(voltage_v, float), np.array(current_a)
         weigh_readings(self._cells, self._scale, *readings, resistance_ohm, trusted)
         self.median_v = middle(self._cells["level_v"])
+        if self._replaced:
+            self._judge_replaced()
         return trusted
 
     def missed_steps(self) -> Floats:

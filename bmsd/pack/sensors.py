@@ -57,6 +57,23 @@ class Channels:
         return np.where(self.valid_s >= oldest_s, self.value, math.nan)
 
 
+class Voltmeters(Channels):
+    """Cell voltages. A tick may hold several of each cell, and the rating is judged on the highest."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(count)
+        self._highest_v = np.full(count, math.nan)
+
+    def take(self, samples: Samples, possible: Bools) -> None:
+        super().take(samples, possible)
+        np.fmax.at(self._highest_v, samples.row, np.where(possible, samples.value, math.nan))
+
+    def pop_highest_v(self) -> Floats:
+        """Since the last call. NaN where there was no reading."""
+        highest_v, self._highest_v = self._highest_v, np.full(len(self.value), math.nan)
+        return highest_v
+
+
 class Temperatures(NamedTuple):
     """NaN stands for a value that is stale."""
 
@@ -87,6 +104,20 @@ class Thermometers(Channels):
     def take(self, samples: Samples, possible: Bools) -> None:
         super().take(samples, possible)
         self._fresh = None
+
+    def recall(self, last_c: Floats) -> None:
+        """Take each sensor's last value from an earlier run, until it reports. NaN forgets that it ever did."""
+        np.copyto(self.value, last_c, where=self.valid_s == -math.inf)
+        self._fresh = None
+
+    @property
+    def fitted(self) -> Bools:
+        """Has reported, in this run or an earlier one. A DBC often declares more thermistors than there are."""
+        return np.asarray((self.heard_s > -math.inf) | ~np.isnan(self.value))
+
+    def shared(self, row: int) -> bool:
+        """Whether one of this cell's sensors stands for another cell too."""
+        return bool((np.isin(self._sensor, self._sensor[self._row == row]) & (self._row != row)).any())
 
     def fresh(self, oldest_s: float) -> Temperatures:
         """The same object until a sensor reports or goes stale, which in most ticks none does."""
@@ -135,7 +166,7 @@ class Sensors:
     def __init__(self, model: CellModel, cells: int, layout: SensorLayout) -> None:
         self._model = model
         self._low_v, self._high_v = screen.possible_voltages_v(model)
-        self.voltage, self.bleeding = Channels(cells), Channels(cells)
+        self.voltage, self.bleeding = Voltmeters(cells), Channels(cells)
         self.temperature = Thermometers(layout.temperature_rows, cells)
         self.current, self.pack_voltage = Channel(), Channel()
         self.key_off_s: float | None = None

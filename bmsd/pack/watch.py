@@ -40,6 +40,7 @@ class Watch:
         self._fullest = 0.0
         sensors = len(intake.layout.temperature_rows)
         self._held_c, self._peers_c = np.full(sensors, math.nan), np.full(sensors, math.nan)
+        self._silent = np.zeros(sensors)
 
     def measure(self, now: Live) -> None:
         self._ratings_kept(now)
@@ -54,7 +55,10 @@ class Watch:
     def _ratings_kept(self, now: Live) -> None:
         """On the raw readings, so that nothing that is real is dismissed."""
         board, ratings = self._board, self._ratings
-        board.set_cells("over_voltage", now.voltage_v * (100 / _rated(ratings.voltage_max_v)) - 100)
+        voltmeters = self._intake.sensors.voltage
+        highest_v = np.maximum(np.fmax(voltmeters.pop_highest_v(), now.voltage_v), now.voltage_v)
+        board.set_cells("over_voltage", highest_v * (100 / _rated(ratings.voltage_max_v)) - 100)
+        board.voltage_read_s = voltmeters.valid_s
         board.set_cells("under_voltage", 100 - now.voltage_v * (100 / _rated(ratings.voltage_min_v)))
         board.set_pack("over_current_discharge", 100 * now.current_a / self._discharge_a - 100)
         board.set_pack("over_current_charge", -100 * now.current_a / self._charge_a - 100)
@@ -84,11 +88,20 @@ class Watch:
         board.set_cells("voltage_silent", (heard_s - np.maximum(sensors.voltage.heard_s, awake_s)) * per_s)
         board.set_pack("overload", now.now_s - intake.dropped_s <= intake.stale_after_s)
         if len(last_s := sensors.temperature.heard_s):
-            # A DBC often declares more thermistors than are fitted, so one that never spoke is not missed.
-            fitted = last_s > -math.inf
-            silent = (heard_s - np.maximum(last_s, awake_s)) * per_s * fitted
-            board.set_cells("temperature_silent", sensors.temperature.at_first_cell(silent))
-            board.set_pack("temperature_silent", 0.0 if fitted.any() else (heard_s - awake_s) * per_s)
+            self._silent = (heard_s - np.maximum(last_s, awake_s)) * per_s
+            board.set_pack("temperature_silent", 0.0 if self._miss_thermistors() else (heard_s - awake_s) * per_s)
+
+    def _miss_thermistors(self) -> bool:
+        """Returns whether any is fitted."""
+        thermometers = self._intake.sensors.temperature
+        fitted = thermometers.fitted
+        self._board.set_cells("temperature_silent", thermometers.at_first_cell(self._silent * fitted))
+        return bool(fitted.any())
+
+    def give_up_thermistors(self) -> None:
+        """Those that only an earlier run has heard are taken to have been removed."""
+        self._intake.sensors.temperature.recall(np.full(len(self._silent), math.nan))
+        self._miss_thermistors()
 
     def _sensors_sane(self, now: Live) -> None:
         board, intake, sensors = self._board, self._intake, self._intake.sensors
