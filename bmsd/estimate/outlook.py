@@ -28,6 +28,7 @@ from bmsd.estimate.layout import (
     PHASE,
     RESISTANCE_ERROR,
     ROW,
+    SIGMAS,
     SIGN,
     STIR_VARIANCE,
     TEMPERATURE,
@@ -42,6 +43,8 @@ from bmsd.estimate.tuning import Tuning
 # The search ends within this share of the current, or of the limit's voltage.
 _RESOLUTION, _VOLTAGE_RESOLUTION = 2.0**-9, 2.0**-14
 _LARGEST_C_RATE, _MOST_GUESSES = 1000.0, 10
+# A cell that is fuller than this shows it in its voltage, even on a plateau.
+_HIDDEN_UP_TO = 0.97
 
 
 @inner
@@ -75,37 +78,29 @@ def _present(
 
 
 @inner
-def peak_current(
+def _search(
     tables: Tables,
     tuning: Tuning,
     factors: Factors,
     bank: Bank,
     c: int,
     scratch: Floats,
-    present_a: float,
+    soc: float,
+    room_v: float,
+    excess: float,
     horizon_s: float,
     limit_v: float,
     way: float,
     ceiling_a: float,
 ) -> float:
-    """The largest magnitude that stays inside `limit_v`. `way` is 1 for discharge and -1 for charge.
-
-    The prediction starts from the voltage that the filter sees now. The change from there is the model's, at the
-    unfavourable end of the SOC bound and with a margin on the polarisation that is still to come.
-    """
-    now_v, excess = _present(tables, tuning, factors, bank, c, scratch, present_a)
+    """After `_present`: the largest magnitude that moves the voltage by `room_v`, had the cell this SOC."""
     row = scratch[ROW, : tables.values.shape[2]]
     load = error_under_load(tuning, row, way < 0, 0.0)
-    soc = bank.state[c, SOC] - way * tuning.peak_sigmas * soc_sigma(
-        tuning, bank, c, row[VOLTAGE_ERROR], scratch[BY_STATE, SOC]
-    )
-    soc = min(max(soc, min(bank.state[c, SOC], 0.0)), max(bank.state[c, SOC], 1.0))
     start_v = voltage_at(tables, scratch, soc, bank.notes[c, TEMPERATURE], len(row))
     start_polarisation_v = equations.total(scratch[WEIGHT], scratch[OTHER_ROW, : len(row)], DISCHARGE_OHM)
     scale = DISCHARGE_SCALE if way > 0 else CHARGE_SCALE
     unknown = factor_variance(factors, bank, c, scale) / bank.factors[c, scale] ** 2
     steepness = tuning.peak_sigmas * tuning.slope_error
-    room_v = way * (now_v - limit_v) - tuning.peak_sigmas * math.sqrt(tuning.voltage_variance) / 3.0
 
     low, high, near_v = 0.0, min(ceiling_a, _LARGEST_C_RATE * tables.capacity_ah), _VOLTAGE_RESOLUTION * limit_v
     amps = high if ceiling_a < math.inf else min(4.0 * tables.capacity_ah, high)
@@ -130,6 +125,43 @@ def peak_current(
         last_a, last_v = amps, past_v
         amps = guess_a if low < guess_a < high and step < _MOST_GUESSES else 0.5 * (low + high)
     return low
+
+
+@inner
+def peak_current(
+    tables: Tables,
+    tuning: Tuning,
+    factors: Factors,
+    bank: Bank,
+    c: int,
+    scratch: Floats,
+    present_a: float,
+    horizon_s: float,
+    limit_v: float,
+    way: float,
+    ceiling_a: float,
+) -> float:
+    """The largest magnitude that stays inside `limit_v`. `way` is 1 for discharge and -1 for charge.
+
+    The prediction starts from the voltage that the filter sees now. The change from there is the model's, at the
+    unfavourable side of the SOC estimate and with a margin on the polarisation that is still to come.
+    """
+    now_v, excess = _present(tables, tuning, factors, bank, c, scratch, present_a)
+    room_v = way * (now_v - limit_v) - tuning.peak_sigmas * math.sqrt(tuning.voltage_variance) / 3.0
+    estimate = bank.state[c, SOC]
+    sigma = soc_sigma(tuning, bank, c, scratch[ROW, VOLTAGE_ERROR], scratch[BY_STATE, SOC])
+    # A cell may resist charge most near empty, or on a plateau be nearly full. So an unsure one is tried at more SOCs.
+    for tried in range(4 if way < 0 and sigma > tuning.narrow else 1):
+        soc = estimate + way * (tried - 1) * tuning.peak_sigmas * sigma
+        if tried == 3:
+            soc = min(estimate + SIGMAS * sigma, _HIDDEN_UP_TO)
+        soc = min(max(soc, min(estimate, 0.0)), max(estimate, 1.0))
+        ceiling_a = _search(
+            tables, tuning, factors, bank, c, scratch, soc, room_v, excess, horizon_s, limit_v, way, ceiling_a
+        )
+        if ceiling_a == 0:
+            break
+    return ceiling_a
 
 
 @leaf

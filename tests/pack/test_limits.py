@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bmsd.cell import Ratings
-from tests.pack.rig import CELL, Rig, pulses
+from tests.pack.rig import CELL, Rig, lfp, pulses
 
 UNCAPPED = CELL.with_ratings(Ratings(discharge_current_a=200, charge_current_a=200))
 
@@ -204,3 +204,13 @@ def test_no_charge_is_allowed_while_no_thermistor_reads(name, value):
     assert limit.charge_current_a == 0 and limit.discharge_current_a > 0
     rig.spoil = lambda reading: getattr(reading, name)[1:].fill(value)
     assert rig.run(10).limits[0].charge_current_a > 0
+
+
+@pytest.mark.parametrize(
+    ("model", "soc"), [(CELL, 0.02), (CELL, 0.05), (CELL, 0.95), (lfp(), 0.02), (lfp(), 0.08), (lfp(), 0.98)]
+)
+def test_just_after_a_cold_start_the_charge_limit_holds_at_both_ends_of_soc(model, soc):
+    rig = Rig((soc,) * 3, model)
+    for limit in rig.run(10).limits:
+        assert limit.charge_current_a > 0
+        assert held(rig, -limit.charge_current_a, limit.horizon_s).max() <= model.ratings.voltage_max_v

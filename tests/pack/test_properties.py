@@ -55,6 +55,7 @@ SETUPS = st.tuples(
     st.sampled_from(
         [
             {},
+            {"estimator": {"parameters": ["capacity", "efficiency", "time_constants", "hysteresis_rate"]}},
             {"limits": {"method": "hppc", "soc_min": 0.1, "soc_max": 0.9}, "equalization": {"hardware": "boost"}},
             {
                 "limits": {"discharge_power_w": 20, "charge_power_w": 5},
