@@ -9,10 +9,12 @@ import hashlib
 import os
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -52,12 +54,31 @@ def cache_folder(package: Path) -> Path | None:
     return cache
 
 
+class _ForgivingCache(FunctionCache):
+    """A file that a power cut left empty, or a full disk, costs a compilation and no more."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)  # type: ignore[no-untyped-call]
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()  # type: ignore[no-untyped-call]
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)  # type: ignore[no-untyped-call]
+
+
 def _compile(function: F, **options: Any) -> F:
     folder = cache_folder(Path(function.__code__.co_filename).parent)
     config: Any = numba.config
     before, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
     try:
-        return cast(F, numba.njit(cache=folder is not None, nogil=True, **_OPTIONS, **options)(function))
+        compiled = numba.njit(nogil=True, **_OPTIONS, **options)(function)
+        if folder is not None:
+            compiled._cache = cast(Any, _ForgivingCache)(function)
+        return cast(F, compiled)
     finally:
         config.CACHE_DIR = before
 

@@ -39,7 +39,7 @@ def warm_up(here: Callable[[], None], in_child: Callable[[], None], stopping: th
     """Call `here`, but first `in_child` if kernels are missing from the cache. That one must pickle."""
     with suppress(_NotCachedError), event.install_listener("numba:compile", _OnlyFromCache()):
         return here()
-    log.info("compiling the filters; later starts take them from the cache")
+    log.info("compiling the filters, which takes a few minutes; later starts take them from the cache")
     # Whatever goes wrong in the child, `here` compiles by itself, and shows the error if there is one.
     command = [sys.executable, "-P", "-c", _CHILD]
     with suppress(OSError), subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:

@@ -28,9 +28,9 @@ def tree(folder, callee_package):
     return callee
 
 
-def result_and_cache_hits(folder, cache):
+def result_and_cache_hits(folder, cache, prelude=""):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
-    printed = subprocess.check_output([sys.executable, "-B", "-c", REPORT], cwd=folder, env=environment)
+    printed = subprocess.check_output([sys.executable, "-B", "-c", prelude + REPORT], cwd=folder, env=environment)
     return tuple(map(int, printed.split()))
 
 
@@ -47,3 +47,19 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     not_a_folder = tree(tmp_path, "cell")
     assert result_and_cache_hits(tmp_path, not_a_folder / "cache") == (2, 0)
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def test_a_file_that_a_power_cut_left_empty_is_compiled_again(tmp_path, ending):
+    tree(tmp_path, "cell")
+    result_and_cache_hits(tmp_path, tmp_path / "cache")
+    for file in tmp_path.rglob(f"*.{ending}"):
+        file.write_bytes(b"")
+    assert result_and_cache_hits(tmp_path, tmp_path / "cache") == (2, 0)
+    assert result_and_cache_hits(tmp_path, tmp_path / "cache") == (2, 1)
+
+
+def test_kernels_run_where_the_disk_is_full(tmp_path):
+    tree(tmp_path, "cell")
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)); "
+    assert result_and_cache_hits(tmp_path, tmp_path / "cache", full) == (2, 0)
