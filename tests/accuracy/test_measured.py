@@ -52,10 +52,11 @@ def test_the_score_misses_no_target(part):
 
 
 def test_a_model_from_one_pulse_test_is_within_1_5_points():
-    model = fit_cell([read_log(shared(f"{PANASONIC}/fit/25c_hppc.csv.gz"))]).model
+    fit = fit_cell([read_log(shared(f"{PANASONIC}/fit/25c_hppc.csv.gz"))])
+    assert any("slow branch" in warning for warning in fit.warnings)
     for run in RUNS:
         log = read_log(shared(f"{PANASONIC}/check/{run}.csv.gz"))
-        rmse = np.sqrt(np.mean(soc_error(log, model, 0.8) ** 2))
+        rmse = np.sqrt(np.mean(soc_error(log, fit.model, 0.8) ** 2))
         print(f"{run}: {rmse:.2f} points RMSE")
         assert rmse < 1.5
 

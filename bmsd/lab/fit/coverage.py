@@ -7,10 +7,13 @@ import numpy as np
 from bmsd.base.arrays import Floats
 from bmsd.cell import layout
 from bmsd.cell.tabulate import branch_column
+from bmsd.lab.fit.priors import TELLING_C_RATE
 from bmsd.lab.fit.problem import Problem, Solution
 
-# A current shows a resistance from about this C-rate on, and it takes this many such voltages.
-_TELLING_C_RATE, _ENOUGH = 0.1, 20.0
+# It takes this many voltages under a telling current to show a resistance.
+_ENOUGH = 20.0
+# A load has lasted once the slowest branch carries this share of it. A hard pulse stirs that branch, but never so far.
+_LASTED = 0.2
 _USUAL_C, _COLD_C = (0.0, 40.0), 10.0
 # A full lithium-ion cell rests above this range, and a titanate cell below it.
 _MIDDLING_V = (3.0, 4.0)
@@ -34,7 +37,7 @@ class Coverage(NamedTuple):
 
 
 def measure_coverage(problem: Problem, solution: Solution) -> Coverage:
-    samples, telling_a = problem.samples, _TELLING_C_RATE * problem.capacity_ah
+    samples, telling_a = problem.samples, TELLING_C_RATE * problem.capacity_ah
 
     def seen(amps: Floats, enough: float) -> Floats:
         worth = problem.design.gather(samples.worth * np.minimum(amps / telling_a, 1) ** 4).sum(axis=1)
@@ -48,6 +51,7 @@ def measure_coverage(problem: Problem, solution: Solution) -> Coverage:
     branches = problem.form.branches
     lasting_a = -solution.weights[:, branch_column(branches - 1, layout.LINEAR_OHM)] if branches else samples.current_a
     loaded = sum(seen(abs(samples.current_a) * (samples.run == run), _ENOUGH) > 0.5 for run in np.unique(samples.run))
+    lasted = abs(lasting_a) > _LASTED * abs(samples.current_a)
     tenths = np.clip((10 * samples.soc).astype(int), 0, 9)
     steady_a = np.median([abs(lasting_a[tenths == tenth]).max() for tenth in np.unique(tenths)])
     return Coverage(
@@ -55,7 +59,7 @@ def measure_coverage(problem: Problem, solution: Solution) -> Coverage:
         peak_a=float(abs(samples.current_a).max()),
         steady_a=max(float(steady_a), 0.01 * problem.capacity_ah),
         charging=seen(np.maximum(-samples.current_a, 0), _ENOUGH),
-        slow=seen(abs(lasting_a), 2 * _ENOUGH),
+        slow=seen(np.where(lasted, np.minimum(abs(lasting_a), abs(samples.current_a)), 0.0), 2 * _ENOUGH),
         steps=seen(abs(samples.current_a - lasting_a), 2 * _ENOUGH),
     )
 
@@ -94,7 +98,7 @@ def warnings(problem: Problem, solution: Solution, coverage: Coverage) -> list[s
             f"{full_v:.3g} V counts as full, which is low for lithium-ion, so {problem.capacity_ah:.4g} Ah may be only"
             " a part of the capacity. Add a log that starts full, or give --initial-soc and --capacity-ah."
         )
-    if coverage.peak_a < _TELLING_C_RATE * problem.capacity_ah:
+    if coverage.peak_a < TELLING_C_RATE * problem.capacity_ah:
         found.append(
             f"no current is above {coverage.peak_a:.2g} A, which is too little to show the resistances: do not rely on"
             " the power limits. Add a pulse test or a drive cycle."

@@ -102,6 +102,9 @@ def _fit(
     runs: Sequence[Run], chemistry: ChemistryName, options: FitOptions, expected: Expected, tell: Callable[[str], None]
 ) -> tuple[CellModel, list[str]]:
     deepest_ah = max(run.charge_ah[run.measured].max() for run in runs)
+    if options.initial_soc is not None and options.initial_soc < 1:
+        # A log that only charges never comes near empty, but its start is a stated share of the capacity from full.
+        deepest_ah = max(deepest_ah, *(run.charge_ah[0] / (1 - options.initial_soc) for run in runs if run.opens_log))
     capacity_ah = options.capacity_ah or float(f"{deepest_ah:.4g}")
     if capacity_ah <= 0:
         raise InputError("no log shows the cell below full. Check --initial-soc and --current-positive.")

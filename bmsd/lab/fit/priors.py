@@ -16,6 +16,10 @@ from bmsd.lab.fit.runs import Run
 # A cell whose logs have no step of current is taken to lose this share of its voltage at 1C.
 _TYPICAL_DROP = 0.03
 _COLD_KNEE_SOC = 0.5
+# Resistances that no log shows are held this much closer to the typical ones, or they would take up the OCV's knees.
+_UNSHOWN_SIZE = 0.3
+TELLING_C_RATE = 0.1
+"""A current shows a resistance from about this C-rate on."""
 
 
 class Expected(NamedTuple):
@@ -44,10 +48,15 @@ class Expected(NamedTuple):
     """The change of the OCV's slope from empty to full, as a random walk, over that slope."""
 
 
+def shows_resistance(runs: Sequence[Run], capacity_ah: float) -> bool:
+    """A slow test does not: its only steps are at empty and full, where they show the knee."""
+    return any(abs(run.current_a).max() >= TELLING_C_RATE * capacity_ah for run in runs)
+
+
 def typical_resistance_ohm(runs: Sequence[Run], grid: Grid, nominal_v: float, capacity_ah: float) -> Floats:
     """A rough 10 s resistance at each temperature of the grid, from the runs' steps of current."""
     found = [(run, ohm) for run in runs if (ohm := run.step_resistance_ohm(10.0))]
-    if not found:
+    if not found or not shows_resistance(runs, capacity_ah):
         return _TYPICAL_DROP * nominal_v / capacity_ah * arrhenius(grid.temperature_c, 25.0)
     at_c = np.array([np.median(run.temperature_c) for run, _ in found])
     referred = np.log([ohm for _, ohm in found] / arrhenius(at_c, 25.0))
@@ -78,6 +87,7 @@ class Priors(NamedTuple):
     nominal_v: float
     typical_ohm: Floats
     expected: Expected
+    resistance_shown: bool
 
     def equations(self, x: Floats | None) -> tuple[Floats, Floats]:
         """Where the last solution `x` is large or steep, it may also change quickly: that is how the ends bend."""
@@ -156,6 +166,8 @@ class Priors(NamedTuple):
             pairs.append((*both, 0.0, expected.saturating_level * levels[k] / expected.level))
 
         def size(way: int) -> Floats:
+            if not self.resistance_shown:
+                return np.full(grid.block.shape[1:], _UNSHOWN_SIZE)
             if x is None:
                 return np.full(grid.block.shape[1:], 3.0)
             columns = [each[0] for each in linear] + [each[:2][way] for each in pairs]

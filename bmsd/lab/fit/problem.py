@@ -17,7 +17,7 @@ from bmsd.lab.fit.anchor import voltage_quantiles_v
 from bmsd.lab.fit.forms import Form
 from bmsd.lab.fit.grid import Design, choose_grid
 from bmsd.lab.fit.noise import Noise, estimate_noise
-from bmsd.lab.fit.priors import Expected, Priors, typical_resistance_ohm
+from bmsd.lab.fit.priors import Expected, Priors, shows_resistance, typical_resistance_ohm
 from bmsd.lab.fit.runs import Run
 from bmsd.lab.fit.solve import solve_bounded
 from bmsd.lab.fit.ties import tie
@@ -67,7 +67,8 @@ class Problem:
         # The papers' models take the OCV as they find it, so long as it can be inverted.
         least_slope_v = CHEMISTRIES[chemistry if form.general else "lfp"].least_slope * self.nominal_v
         self.design, self._ties = Design(self.grid, self.samples), tie(form, self.grid, least_slope_v, typical_ohm)
-        self._priors = Priors(form, self.grid, chemistry, self.nominal_v, typical_ohm, expected)
+        shown = shows_resistance(runs, capacity_ah)
+        self._priors = Priors(form, self.grid, chemistry, self.nominal_v, typical_ohm, expected, shown)
         self._prior = self._priors.equations(None)
         self._precision = self.samples.worth / (_FIRST_ERROR * self.nominal_v) ** 2
         self._held: Bools | None = None

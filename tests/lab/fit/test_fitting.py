@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import nnls
 
 from bmsd.base.errors import InputError
+from bmsd.cell import load_cell
 from bmsd.lab import read_log
 from bmsd.lab.fit import FitOptions, fit_cell
 from bmsd.lab.fit.anchor import infer_chemistry
@@ -152,3 +153,17 @@ def test_the_bounded_solver_agrees_with_scipy(seed):
     matrix, values = random.normal(size=(80, 40)), random.normal(size=80)
     found, _ = solve_bounded(matrix.T @ matrix, matrix.T @ values, np.zeros(40))
     assert found == pytest.approx(nnls(matrix, values)[0], abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("soc", "log"), [(0.4, lambda: Cycler(soc=0.4).drive_to(0.0)), (0.6, lambda: Cycler(soc=0.6).fill())]
+)
+def test_a_stated_start_sets_the_capacity_by_the_way_that_the_log_goes(soc, log):
+    fit = fit_cell([log().log()], FitOptions(initial_soc=soc))
+    assert fit.model.capacity_ah == pytest.approx(CAPACITY_AH, rel=0.03)
+
+
+def test_the_knees_of_a_slow_test_are_not_taken_for_its_resistance():
+    fit = fit_cell([read_log(shared("data/cells/a123-26650/fit/25c_slow-discharge.csv.gz"))])
+    assert 1 < fit.model.resistance_ohm() / load_cell("a123-26650").resistance_ohm() < 5
+    assert warned(fit, "too little to show the resistances")
