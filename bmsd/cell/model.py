@@ -18,6 +18,8 @@ from bmsd.cell.tabulate import resistance_columns, tabulate
 
 # Published rates for one chemistry lie between next to nothing and twice the typical one.
 _SELF_DISCHARGE_BOUND = 1.2
+# A measured OCV may dip, but not by this share of the voltage.
+_ODD_FALL = 0.02
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,20 @@ class CellModel:
         loaded_v = circuit.step(amps, duration_s, temperatures.ravel())
         circuit.state[:, layout.BRANCH :] = 0.0
         return np.reshape((circuit.step(0.0, 0.0, temperatures.ravel()) - loaded_v) / amps, socs.shape)
+
+    def oddities(self) -> list[str]:
+        """Warnings of what the format allows, but no cell does."""
+        soc = np.linspace(0.02, 0.98, 193)
+        ocv_v = self.ocv_v(soc)
+        fall_v = np.maximum.accumulate(ocv_v) - ocv_v
+        if fall_v.max() <= _ODD_FALL * np.median(ocv_v):
+            return []
+        end = int(fall_v.argmax())
+        top = int(ocv_v[:end].argmax())
+        return [
+            f"the OCV of {self.name} falls from {ocv_v[top]:.3g} V at {soc[top]:.0%} SOC to {ocv_v[end]:.3g} V at"
+            f" {soc[end]:.0%}, so SOC will be wrong there. Look for a typing error under [ocv]."
+        ]
 
     def resistance_ohm(self) -> float:
         """The 10 s discharge resistance of a new cell at 50 % SOC and 25 C."""

@@ -59,6 +59,8 @@ def command(
     data = read_and_tell(log, log_options)
     for warning in misfits(data, model):
         print(f"warning: {warning}", file=sys.stderr)
+    if model.ratings.voltage_min_v is None:
+        print(f"warning: the peak current is unknown until {cell} has voltage_min_v under [ratings].", file=sys.stderr)
     columns = estimate_log(data, model, engine_settings, initial_soc)
     if out:
         with ReportWriter(out) as writer:

@@ -40,9 +40,15 @@ class EstimatorSettings(Section):
     process_noise: Literal["sensor", "parameters"] = Field(
         "sensor", description="`parameters` adds the noise that follows from parameter uncertainty (Ahrens)."
     )
-    voltage_sigma_v: float = Field(0.003, ge=1e-6, description="Noise of the cell voltages, averaged over a second.")
-    current_sigma_c: float = Field(0.02, ge=0, description="Noise of the current, averaged over a second, as a C-rate.")
-    current_offset_sigma_c: float = Field(0.01, ge=0, description="Likely offset of the current sensor, as a C-rate.")
+    voltage_sigma_v: float = Field(
+        0.003, ge=1e-6, le=1e6, description="Noise of the cell voltages, averaged over a second."
+    )
+    current_sigma_c: float = Field(
+        0.02, ge=0, le=1e6, description="Noise of the current, averaged over a second, as a C-rate."
+    )
+    current_offset_sigma_c: float = Field(
+        0.01, ge=0, le=1e6, description="Likely offset of the current sensor, as a C-rate."
+    )
     initial_soc_sigma: float = Field(0.25, gt=0, le=1, description="How far a stated initial SOC may be off.")
     capacity_sigma: float = Field(0.03, ge=0, le=0.3, description="How far a cell's capacity may be from the model's.")
     resistance_sigma: float = Field(0.2, ge=0, le=1, description="The same for its resistance.")

@@ -11,6 +11,7 @@ from bmsd.pack.measurements import SensorLayout
 
 # Load and charge take a cell's voltage outside its OCV range, but not by this factor for most of a log.
 _VOLTAGE_MARGIN = 1.25
+_ABOVE_FULL = 1.07
 # A log's current is taken to be of another unit, or of a larger cell, when it passes this for long.
 _MAX_C_RATE = 50
 # No cell gives or takes this many capacities in one go, even aged or on float charge.
@@ -27,6 +28,22 @@ def misfits(log: Log, model: CellModel) -> list[str]:
                 f" and {full_v:.3g} V. Give --cell a model of this cell (`bmsd fit` makes one). If that is a whole"
                 " pack's voltage or not in volts, name the cells' columns with --voltage-column COLUMN[:UNIT]."
             )
+    return [*model.oddities(), *_voltage_misfits(log, model), *_current_misfits(log, model)]
+
+
+def _voltage_misfits(log: Log, model: CellModel) -> list[str]:
+    """No cell stands far above its full OCV unless it is being charged."""
+    full_v, uncharged_v = model.ocv_v(np.array([1.0]))[0], log.voltage_v[log.current_a >= 0]
+    uncharged_v = uncharged_v[np.isfinite(uncharged_v)]
+    if len(uncharged_v) and (high_v := np.percentile(uncharged_v, 90)) > _ABOVE_FULL * full_v:
+        return [
+            f"the log stands at up to {high_v:.4g} V with no charging, but {model.name} is full at {full_v:.3g} V, so"
+            " the estimates and their bounds are wrong. Give --cell a model of this cell (`bmsd fit` makes one)."
+        ]
+    return []
+
+
+def _current_misfits(log: Log, model: CellModel) -> list[str]:
     cure = "Check --parallel, --capacity-ah and the current's unit (--current-column COLUMN:UNIT)."
     current_a = np.nan_to_num(log.current_a)
     if (peak_a := np.percentile(abs(current_a), 99)) > _MAX_C_RATE * model.capacity_ah:

@@ -114,6 +114,7 @@ def test_a_testers_own_export_shows_the_weak_cells_of_a_real_pack(tmp_path):
         (["--cell", "lead-acid-12v"], "rests between"),
         (["--cell", "panasonic"], CELL),
         (["--set", "filtre=ekf"], "Did you mean filter"),
+        (["--set", "voltage_sigma_v=1e300"], "voltage_sigma_v"),
         (["--plot", "run.txt"], "end its name in .png"),
         (["--out", "log.csv"], "would be overwritten"),
         (["--out", "absent/out.csv"], "no folder"),
@@ -136,3 +137,17 @@ def test_a_run_that_compiles_says_so_once_and_a_warm_one_does_not(log, monkeypat
 
     monkeypatch.setattr("bmsd.lab.offline.misfits", compiling_twice)
     assert estimate(log).stderr.count("compiling the filters") == 1
+
+
+def test_a_model_of_another_chemistry_is_warned_of():
+    log = shared(f"data/cells/{CELL}/fit/25c_slow.csv.gz")
+    assert "bounds are wrong" in estimate(log, cell="a123-26650").stderr
+    assert "bounds are wrong" not in estimate(log).stderr
+
+
+@pytest.mark.parametrize(("middle_v", "warned"), [(3.6, False), (36, True)])
+def test_a_typing_error_in_the_ocv_and_a_missing_rating_are_named(log, middle_v, warned):
+    ocv = f"[ocv]\nsoc = [0, 0.4, 0.5, 0.6, 1]\nvoltage_v = [3.0, 3.5, {middle_v}, 3.7, 4.2]"
+    (cell := log.with_name("cell.toml")).write_text(f"capacity_ah = 3\nresistance_ohm = 0.03\n{ocv}")
+    told = estimate(log, cell=cell).stderr
+    assert ("falls from 36 V at 50% SOC" in told) == warned and "voltage_min_v" in told
