@@ -15,6 +15,7 @@ BENCHMARKS = {
     "start": "footprint",
     "load": "full_bus",
     "overload": "full_bus",
+    "outage": "outage",
 }
 
 

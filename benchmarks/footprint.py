@@ -3,7 +3,6 @@
 import compileall
 import resource
 import shutil
-import statistics
 import subprocess
 import sys
 import time
@@ -12,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import httpx
+import numpy as np
 
 from benchmarks.rig import PacedAdapter, cpu_s, daemon_on, resident_mb
 from benchmarks.table import Row, duration
@@ -22,9 +22,10 @@ from tests.support.services import Mosquitto
 
 SERIES = 96
 STARTS = 5
-# The libraries that `bmsd run` uses, each by the module that its documentation says to import.
-DEPENDENCIES = "aiomqtt, alembic, can, cantools, fastapi, numba, numpy, prometheus_client, pydantic, serial"
-DEPENDENCIES += ", sqlalchemy, typer, uvicorn"
+# The libraries that `bmsd run` uses, each by the module that its documentation says to import. It imports the second
+# lot only for MQTT, a DBC of the user's or a migration, and the start that is timed has none of these.
+IMPORTED = "can, fastapi, numba, numpy, prometheus_client, pydantic, serial, sqlalchemy, typer, uvicorn"
+ON_DEMAND = "aiomqtt, alembic, cantools"
 
 
 def daemon(arguments: Namespace) -> Iterator[Row]:
@@ -71,10 +72,10 @@ def _to_first_limits_s(bmsd: Daemon) -> tuple[float, float]:
     return times_s
 
 
-def _to_import_s() -> tuple[float, float]:
+def _to_import_s(modules: str) -> tuple[float, float]:
     started_s, before_s = time.monotonic(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     # The interpreter's shutdown is no part of a start.
-    subprocess.run([sys.executable, "-c", f"import os, {DEPENDENCIES}; os._exit(0)"], check=True)
+    subprocess.run([sys.executable, "-c", f"import os, {modules}; os._exit(0)"], check=True)
     return time.monotonic() - started_s, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before_s
 
 
@@ -82,13 +83,15 @@ def start(_: Namespace) -> Iterator[Row]:
     # As pip does when it installs a wheel, and has done for the dependencies.
     compileall.compile_dir(ROOT / "bmsd", quiet=1)
     with PacedAdapter(Workload(SERIES)) as adapter, daemon_on(adapter, SERIES) as bmsd:
-        _, *starts = [(*_to_first_limits_s(bmsd), *_to_import_s()) for _ in range(STARTS + 1)]
-    ours_s, our_cpu_s, import_s, import_cpu_s = map(statistics.median, zip(*starts, strict=True))
-    yield Row(
-        "From start to the first limits, with a warm cache",
-        f"{duration(ours_s)} ({duration(our_cpu_s)} of CPU)",
-        f"importing its dependencies: {duration(import_s)} ({duration(import_cpu_s)})",
-        f"{ours_s / import_s:.2f} x ({our_cpu_s / import_cpu_s:.2f} x)",
-        "under 1.5 x",
-        ours_s < 1.5 * import_s,
-    )
+        baselines = {"its dependencies": f"{IMPORTED}, {ON_DEMAND}", "only those that this start uses": IMPORTED}
+        _, *starts = [(_to_first_limits_s(bmsd), *map(_to_import_s, baselines.values())) for _ in range(STARTS + 1)]
+    (ours_s, our_cpu_s), *theirs = np.median(starts, axis=0)
+    for name, (import_s, import_cpu_s) in zip(baselines, theirs, strict=True):
+        yield Row(
+            "From start to the first limits, with a warm cache",
+            f"{duration(ours_s)} ({duration(our_cpu_s)} of CPU)",
+            f"importing {name}: {duration(import_s)} ({duration(import_cpu_s)})",
+            f"{ours_s / import_s:.2f} x ({our_cpu_s / import_cpu_s:.2f} x)",
+            "under 1.5 x",
+            ours_s < 1.5 * import_s,
+        )

@@ -10,7 +10,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from benchmarks.rig import PacedAdapter, cpu_s, daemon_on, resident_mb
+from benchmarks.rig import (
+    MAX_LATE_S,
+    PacedAdapter,
+    cpu_s,
+    daemon_on,
+    late_since_s,
+    lateness,
+    resident_mb,
+    tick_lateness,
+)
 from benchmarks.table import Row, duration
 from benchmarks.workload import Workload
 from bmsd.bus import module_board
@@ -20,7 +29,6 @@ SERIES, CLIENTS = 960, 50
 BUS_RATE = 8000
 """Frames a second, of which every other one is foreign."""
 PATHS = ("/api/v1/pack", "/api/v1/cells", "/api/v1/limits", "/api/v1/faults", "/metrics")
-MAX_LATE_S = 0.05
 MAX_GROWTH = 1.1
 _DRAIN_S = 0.5
 
@@ -40,11 +48,6 @@ class Outcome:
     unread: int = 0
     """Offered, and never read: shed by the reader, or lost in the adapter."""
     late_s: float = 0.0
-    """The edge of the histogram's bucket that holds the 99th percentile tick."""
-
-    @property
-    def lateness(self) -> str:
-        return f"99 % of ticks under {duration(self.late_s)} late" if self.late_s <= 1 else "ticks over 1 s late"
 
 
 async def _poll(port: int, number: int, period_s: float, outcome: Outcome) -> None:
@@ -77,12 +80,6 @@ async def _serve_clients(bmsd: Daemon, period_s: float, outcome: Outcome) -> Non
             client.cancel()
 
 
-def _lateness(bmsd: Daemon) -> Counter[float]:
-    """How many ticks so far were less late than each edge of the histogram."""
-    found = re.findall(r'bmsd_tick_lateness_seconds_bucket{.*le="(.+?)".*} (.+)', bmsd.http.get("/metrics").text)
-    return Counter({float(edge_s): int(float(count)) for edge_s, count in found})
-
-
 def _counts(bmsd: Daemon, adapter: PacedAdapter) -> Counter[str]:
     """Of frames. The bus is silenced first, so that none is on its way."""
     adapter.speed.value, earlier = 0, None
@@ -96,12 +93,10 @@ def _counts(bmsd: Daemon, adapter: PacedAdapter) -> Counter[str]:
 def _run(bmsd: Daemon, adapter: PacedAdapter, speed: float, period_s: float, seconds: float) -> Outcome:
     before, outcome = _counts(bmsd, adapter), Outcome(seconds, before_mb=resident_mb(bmsd))
     adapter.speed.value, started_s, before_s = speed, time.monotonic(), cpu_s(bmsd)
-    first = _lateness(bmsd)
+    first = tick_lateness(bmsd)
     asyncio.run(_serve_clients(bmsd, period_s, outcome))
-    ticks = _lateness(bmsd)
-    ticks.subtract(first)
+    outcome.late_s = late_since_s(bmsd, first)
     outcome.cpu_share = (cpu_s(bmsd) - before_s) / (time.monotonic() - started_s)
-    outcome.late_s = min(edge_s for edge_s, count in ticks.items() if count >= 0.99 * max(ticks.values()))
     counts = _counts(bmsd, adapter)
     counts.subtract(before)
     outcome.offered, outcome.dropped = counts["offered"], counts["dropped"]
@@ -130,7 +125,7 @@ def load(arguments: Namespace) -> Iterator[Row]:
                 f"{SERIES} cells, {BUS_RATE:,} frames a second, {CLIENTS} HTTP clients that ask {pace}",
                 f"{run.cpu_share:.0%} of a core, {run.most_mb:.0f} MB, {run.requests / run.seconds:.0f} replies/s",
                 "",
-                f"{lost:,} of {run.offered:,} frames lost; {run.lateness}",
+                f"{lost:,} of {run.offered:,} frames lost; {lateness(run.late_s)}",
                 f"none lost; {duration(MAX_LATE_S)}",
                 lost == 0 and run.late_s <= MAX_LATE_S,
             )
@@ -150,7 +145,7 @@ def overload(arguments: Namespace) -> Iterator[Row]:
                 f"{run.cpu_share:.0%} of a core, {run.most_mb:.0f} MB",
                 f"before: {run.before_mb:.0f} MB",
                 f"{run.unread:,} of {run.offered:,} frames unread; {run.dropped:,} counted as shed, foreign ones too;"
-                f" {'flagged' if run.flagged else 'not flagged'}; {run.lateness}",
+                f" {'flagged' if run.flagged else 'not flagged'}; {lateness(run.late_s)}",
                 f"any loss counted and flagged; memory within {MAX_GROWTH - 1:.0%}",
                 (told or not (run.dropped or run.unread)) and run.most_mb < MAX_GROWTH * run.before_mb,
             )

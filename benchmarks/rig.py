@@ -2,9 +2,11 @@
 
 import itertools
 import multiprocessing
+import re
 import socket
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,10 +14,12 @@ from typing import Any, Self
 
 import psutil
 
+from benchmarks.table import duration
 from benchmarks.workload import Workload
 from tests.support.process import Daemon
 
 MB = 1e6
+MAX_LATE_S = 0.05
 _BURST_S = 0.005
 _FOREIGN_ID = 0x500
 
@@ -96,3 +100,20 @@ def cpu_s(daemon: Daemon) -> float:
 
 def resident_mb(daemon: Daemon) -> float:
     return psutil.Process(daemon.process.pid).memory_info().rss / MB
+
+
+def tick_lateness(daemon: Daemon) -> Counter[float]:
+    """How many ticks so far were less late than each edge of the histogram."""
+    found = re.findall(r'bmsd_tick_lateness_seconds_bucket{.*le="(.+?)".*} (.+)', daemon.http.get("/metrics").text)
+    return Counter({float(edge_s): int(float(count)) for edge_s, count in found})
+
+
+def late_since_s(daemon: Daemon, before: Counter[float]) -> float:
+    """The edge of the histogram's bucket that holds the 99th percentile tick."""
+    ticks = tick_lateness(daemon)
+    ticks.subtract(before)
+    return min(edge_s for edge_s, count in ticks.items() if count >= 0.99 * max(ticks.values()))
+
+
+def lateness(late_s: float) -> str:
+    return f"99 % of ticks under {duration(late_s)} late" if late_s <= 1 else "ticks over 1 s late"

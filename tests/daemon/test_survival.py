@@ -1,10 +1,12 @@
 """What goes wrong around a running daemon. Nothing here asserts a time: a blocked tick would never go on at all."""
 
 import random
+import re
 import resource
 import signal
 import socket
 import sqlite3
+import statistics
 import time
 from contextlib import closing, contextmanager
 
@@ -46,6 +48,10 @@ def write(self, save=None, *args, original=Database.write):
         print("saved", save.checkpoint["time"], flush=True)
     return newest
 Database.write = write
+def step(self, measurements, now_s, unix_time, original=bmsd.pack.Engine.step):
+    print("ticked", unix_time, flush=True)
+    return original(self, measurements, now_s, unix_time)
+bmsd.pack.Engine.step = step
 event.listen(Engine, "commit", lambda _: time.sleep(0.01))
 """
 
@@ -57,6 +63,7 @@ def test_a_hundred_kills_never_damage_the_store_or_lose_a_finished_save(start, a
     daemon.wait_ready()
     wait_save(daemon)
     chance, finished, during_saves = random.Random(7), 0.0, 0
+    lost_ticks = []
     for kill in range(100):
         if kill % 5:  # the others land anywhere in the start
             daemon.until(lambda: "saved" in daemon.log() or not daemon.running, "a save")
@@ -69,12 +76,16 @@ def test_a_hundred_kills_never_damage_the_store_or_lose_a_finished_save(start, a
         told = [line.split() for line in daemon.log().splitlines() if line.startswith("sav")]
         during_saves += bool(told) and told[-1][0] == "saving"
         finished = max([finished, *(float(words[1]) for words in told if words[0] == "saved")])
+        ticks = [float(each) for each in re.findall(r"^ticked (\S+)\n", daemon.log(), re.MULTILINE)]
+        lost_ticks += [sum(each > finished for each in ticks)] if kill % 5 else []
         if kill % 2:  # otherwise the next daemon is the first to meet what the kill left
             assert query(daemon.folder / "state.db", "PRAGMA integrity_check")[0][0] == "ok"
             assert stored_checkpoint(daemon)["time"] >= finished
         daemon.start()
     assert daemon.wait_ready()["initialisation"]["method"] == "restored"
     assert during_saves >= 10
+    # The interval is one tick. Another is under way, and a checkpoint has the time of the last frame before its tick.
+    assert statistics.median(lost_ticks) <= 3
 
 
 @contextmanager
@@ -183,6 +194,19 @@ def test_an_adapter_may_come_late_and_be_unplugged(start, adapter, boards):
         adapter.plugged = False
 
 
+def test_frames_that_are_shed_are_counted_and_flagged_until_the_load_falls(start, boards, tmp_path):
+    prelude = hang_while(hang := tmp_path / "hang") + "bmsd.bus.link.BUFFER_FRAMES = 50"
+    daemon = start(can={"stale_after_s": 2}, prelude=prelude)
+    daemon.wait_ready()
+    hang.touch()
+    time.sleep(2)
+    hang.unlink()
+    daemon.wait_fault("overload")
+    assert 0 < daemon.metric("bmsd_can_dropped_frames_total") < daemon.metric("bmsd_can_frames_total")
+    daemon.wait_fault("overload", raised=False)
+    assert_estimating(daemon, boards)
+
+
 def test_after_a_pause_of_a_minute_the_truth_stays_inside_the_bounds(start, adapter):
     adapter.source = pack = SlopedPack(soc=0.9)
     daemon = start()
@@ -233,6 +257,18 @@ def test_a_part_that_dies_ends_the_process_with_a_failure(start, tmp_path, targe
     assert daemon.wait_exit() == 1
     assert "bmsd failed" in daemon.log()
     assert "a bug" in daemon.log()
+
+
+def test_a_publisher_that_dies_ends_the_process_with_a_failure(start, tmp_path):
+    prelude = "import bmsd.serve.mqtt" + break_when(
+        flag := tmp_path / "break", "bmsd.serve.mqtt.publisher._Session._send"
+    )
+    with Mosquitto() as broker:
+        daemon = start(mqtt={"url": broker.url, "interval_s": 0.1}, prelude=prelude)
+        daemon.wait_ready()
+        flag.touch()
+        assert daemon.wait_exit() == 1
+    assert "the MQTT publisher has ended" in daemon.log()
 
 
 def test_a_tick_that_hangs_shows_no_values_and_then_ends_the_process(start, tmp_path):
