@@ -196,10 +196,9 @@ def _update(
         _undo_overshoot(bank, c, scratch)
     if careful and not overfull:
         _doubt_soc(bank, c, scratch, dt_s)
-        if not leaps:
-            line.confine(tuning, factors, bank, c, scratch, low, high, dt_s)
     # A leap to a knee is real news, so the line goes along with it.
     if careful and not leaps:
+        line.confine(tuning, factors, bank, c, scratch, low, high, dt_s)
         notes[CORRECTED] += state[SOC] - soc
     if tuning.simple_trackers and notes[PHASE] != STARTING:
         trackers.track_simply(tables, factors, bank, c, scratch, reading.voltage_v, reading.current_a, dt_s)

@@ -37,19 +37,21 @@ assert libc.capset((ctypes.c_uint32 * 2)(0x20080522, 0), (ctypes.c_uint32 * 6)()
 """
 # Says when a save is inside its transaction, and keeps it there for a moment, so that kills land there too.
 TELL_SAVES = """
-import time
+import os, time
 from sqlalchemy import Engine, event
 from bmsd.store.database import Database
+def tell(word, unix_time):
+    os.write(1, f"{word} {unix_time}\\n".encode())  # in one piece, since two threads tell
 def write(self, save=None, *args, original=Database.write):
     if save is not None:
-        print("saving", save.checkpoint["time"], flush=True)
+        tell("saving", save.checkpoint["time"])
     newest = original(self, save, *args)
     if save is not None:
-        print("saved", save.checkpoint["time"], flush=True)
+        tell("saved", save.checkpoint["time"])
     return newest
 Database.write = write
 def step(self, measurements, now_s, unix_time, original=bmsd.pack.Engine.step):
-    print("ticked", unix_time, flush=True)
+    tell("ticked", unix_time)
     return original(self, measurements, now_s, unix_time)
 bmsd.pack.Engine.step = step
 event.listen(Engine, "commit", lambda _: time.sleep(0.01))

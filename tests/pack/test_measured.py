@@ -40,14 +40,19 @@ def ticked(engine, batches, tick_s):
             yield engine.step(piece, now_s, now_s)
 
 
-def test_ticking_at_1_hz_or_10_hz_gives_the_same_soc():
-    log = read_log(shared("data/cells/panasonic-18650pf/fit/25c_cycle1.csv.gz"))
+@pytest.mark.parametrize(
+    ("run", "rows"), [("25c_cycle1", 3000), pytest.param("n20c_cycle1", 15000, marks=pytest.mark.slow)]
+)
+def test_ticking_at_1_hz_or_10_hz_gives_the_same_soc(run, rows):
+    log = read_log(shared(f"data/cells/panasonic-18650pf/fit/{run}.csv.gz"))
     columns = ("time_s", "current_a", "voltage_v", "temperature_c", "discharged_ah")
-    log, model = replace(log, **{name: getattr(log, name)[:3000] for name in columns}), load_cell("panasonic-18650pf")
+    log, model = replace(log, **{name: getattr(log, name)[:rows] for name in columns}), load_cell("panasonic-18650pf")
     slow, quick = ({each.time: each.cells.soc[0] for each in snapshots(log, model, tick_s)} for tick_s in (1.0, 0.1))
     both = sorted(slow.keys() & quick.keys())[5:]
     assert len(both) > 100
-    assert max(abs(slow[time] - quick[time]) for time in both) < 0.003
+    change = 100 * max(abs(slow[time] - quick[time]) for time in both)
+    print(f"{run}: {change:.2f} points")
+    assert change < 0.3
 
 
 def codes(snapshots):
