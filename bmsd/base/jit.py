@@ -104,3 +104,21 @@ def inner(function: F) -> F:
 def seldom(function: F) -> F:
     """An inner kernel that is called, not copied into its callers. Their loops stay short, and compile sooner."""
     return register_jitable(_nrt=False, **_OPTIONS)(function)
+
+
+class SameTypes:
+    """Calls a kernel whose arguments have, at every call, the types that they had at the first. Nothing checks that.
+
+    numba otherwise works out their types anew each time, which for named tuples takes as long as filtering ten cells.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self._function, self._compiled = function, None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._compiled is None:
+            self._compiled = self._function.compile(tuple(map(numba.typeof, arguments)))
+        return self._compiled(*arguments)
+
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        return type(self), (self._function,)

@@ -20,6 +20,7 @@ from bmsd.estimate.layout import (
     LOWEST,
     STATE_GAIN,
     USUAL_STATES,
+    USUAL_TRACKED,
     Bank,
     Factors,
 )
@@ -29,13 +30,24 @@ _OVERSHOOT = 0.1
 
 
 @inner
-def soc_variance(bank: Bank, c: int) -> float:
-    """The variance of SOC, with that which comes from the factors."""
+def is_usual(bank: Bank) -> bool:
+    return bool(bank.state.shape[1] == USUAL_STATES and bank.sensitivity.shape[1] == USUAL_TRACKED)
+
+
+@inner
+def _soc_variance(bank: Bank, c: int, tracked: int) -> float:
     variance = bank.covariance[c, SOC, SOC]
-    for a in range(bank.sensitivity.shape[1]):
-        for b in range(bank.sensitivity.shape[1]):
+    for a in range(tracked):
+        for b in range(tracked):
             variance += bank.sensitivity[c, a, SOC] * bank.factor_covariance[c, a, b] * bank.sensitivity[c, b, SOC]
     return max(float(variance), 0.0)
+
+
+@inner
+def soc_variance(bank: Bank, c: int) -> float:
+    """The variance of SOC, with that which comes from the factors."""
+    tracked = bank.sensitivity.shape[1]
+    return _soc_variance(bank, c, USUAL_TRACKED) if tracked == USUAL_TRACKED else _soc_variance(bank, c, tracked)
 
 
 @inner
@@ -47,8 +59,7 @@ def factor_variance(factors: Factors, bank: Bank, c: int, factor: int) -> float:
 
 
 @inner
-def _spread(bank: Bank, c: int, scratch: Floats, states: int) -> tuple[float, float]:
-    tracked = bank.sensitivity.shape[1]
+def _spread(bank: Bank, c: int, scratch: Floats, states: int, tracked: int) -> tuple[float, float]:
     from_state = from_factors = 0.0
     for i in range(states):
         product = 0.0
@@ -77,8 +88,11 @@ def spread(bank: Bank, c: int, scratch: Floats) -> tuple[float, float]:
     Leaves P C' in STATE_GAIN, the output's total derivatives in DIRECT, and their product with the factors'
     covariance in FACTOR_GAIN.
     """
-    states = bank.state.shape[1]
-    return _spread(bank, c, scratch, USUAL_STATES) if states == USUAL_STATES else _spread(bank, c, scratch, states)
+    if is_usual(bank):
+        return _spread(bank, c, scratch, USUAL_STATES, USUAL_TRACKED)
+    if bank.state.shape[1] == USUAL_STATES:
+        return _spread(bank, c, scratch, USUAL_STATES, bank.sensitivity.shape[1])
+    return _spread(bank, c, scratch, bank.state.shape[1], bank.sensitivity.shape[1])
 
 
 @seldom
@@ -86,7 +100,7 @@ def spread_again(factors: Factors, bank: Bank, c: int, scratch: Floats) -> tuple
     """After `spread`, once a derivative or the covariance has changed."""
     for a in range(len(factors.tracked)):
         scratch[DIRECT, a] = scratch[BY_FACTOR, factors.tracked[a]]
-    return _spread(bank, c, scratch, bank.state.shape[1])
+    return _spread(bank, c, scratch, bank.state.shape[1], len(factors.tracked))
 
 
 @inner
@@ -99,8 +113,9 @@ def _correct(
     variance: float,
     from_factors: float,
     states: int,
+    tracked: int,
 ) -> None:
-    state, tracked = bank.state[c], len(factors.tracked)
+    state = bank.state[c]
     per_variance, per_whole = 1.0 / variance, 1.0 / (variance + from_factors)
     for i in range(states):
         gain = scratch[STATE_GAIN, i]
@@ -128,18 +143,21 @@ def correct(
     factors: Factors, bank: Bank, c: int, scratch: Floats, innovation: float, variance: float, from_factors: float
 ) -> None:
     """After `spread`: the Kalman update. `variance` is the innovation's, were the factors known."""
-    if bank.state.shape[1] == USUAL_STATES:
-        _correct(factors, bank, c, scratch, innovation, variance, from_factors, USUAL_STATES)
+    states, tracked = bank.state.shape[1], len(factors.tracked)
+    if is_usual(bank):
+        _correct(factors, bank, c, scratch, innovation, variance, from_factors, USUAL_STATES, USUAL_TRACKED)
+    elif states == USUAL_STATES:
+        _correct(factors, bank, c, scratch, innovation, variance, from_factors, USUAL_STATES, tracked)
     else:
-        _correct(factors, bank, c, scratch, innovation, variance, from_factors, bank.state.shape[1])
+        _correct(factors, bank, c, scratch, innovation, variance, from_factors, states, tracked)
 
 
 @seldom
 def measure_soc(factors: Factors, bank: Bank, c: int, scratch: Floats, soc: float, variance: float) -> None:
     """A whole update, by a measurement of SOC itself. It overwrites what `linearise` left in BY_STATE."""
-    states = bank.state.shape[1]
+    states, tracked = bank.state.shape[1], len(factors.tracked)
     for i in range(scratch.shape[1]):
         scratch[BY_STATE, i] = scratch[DIRECT, i] = 0.0
     scratch[BY_STATE, SOC] = 1.0
-    from_state, from_factors = _spread(bank, c, scratch, states)
-    _correct(factors, bank, c, scratch, soc - bank.state[c, SOC], from_state + variance, from_factors, states)
+    from_state, from_factors = _spread(bank, c, scratch, states, tracked)
+    _correct(factors, bank, c, scratch, soc - bank.state[c, SOC], from_state + variance, from_factors, states, tracked)

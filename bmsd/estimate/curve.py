@@ -64,7 +64,7 @@ def _edge_v(tables: Tables, tuning: Tuning, rested: Rested, t: int, warmth: floa
     return rested.voltage_v - model_v - side * tuning.room_sigmas * math.sqrt(variance)
 
 
-@seldom
+@inner
 def possible(tables: Tables, tuning: Tuning, rested: Rested, temperature_c: float, side: float) -> float:
     """The lowest SOC (`side` 1) or the highest (-1) that could show this voltage, each by its own error."""
     t, warmth = equations.temperature_segment(tables, temperature_c)

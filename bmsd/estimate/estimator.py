@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bmsd.base.arrays import Bools, Floats, Ints
+from bmsd.base.jit import SameTypes
 from bmsd.cell import CellModel
 from bmsd.cell.chemistry import UNMEASURED_C
 from bmsd.cell.equations import new_factors
@@ -67,7 +68,7 @@ class _Output:
 
 def _plain(values: ArrayLike, dtype: type = np.float64) -> Any:
     """One array type for the kernels, so that they are compiled once."""
-    array: Any = np.ascontiguousarray(values, dtype)
+    array: Any = np.asarray(values, dtype).ravel()
     return array if array.flags.writeable else array.copy()
 
 
@@ -97,6 +98,8 @@ class Estimator:
         self._scratch = np.zeros((layout.SCRATCH_ROWS, branch_column(model.tables.branches, TIME_CONSTANT) + states))
         self._points = np.zeros((3 * states + 1, states)) if self.settings.filter == "sigma-point" else None
         self._no_bleed_a, self._clock_s = np.zeros(cells), np.zeros(cells)
+        self._run_batch = SameTypes(run_batch), SameTypes(run_batch)
+        """Without a trace, and with one."""
         self._forget_clock()
 
     def _blank(self, cells: int) -> Bank:
@@ -174,14 +177,14 @@ class Estimator:
         """
         if not len(self._current_a) and len(current_a):
             self._clock_s[:] = current_time_s[0]
-        times_s = np.concatenate((self._current_time_s, current_time_s))
-        amps = np.concatenate((self._current_a, current_a))
+        times_s = np.concatenate((self._current_time_s, current_time_s), dtype=float)
+        amps = np.concatenate((self._current_a, current_a), dtype=float)
         self._current_time_s, self._current_a = times_s[-_CURRENTS_KEPT:], amps[-_CURRENTS_KEPT:]
         due = self._due(readings, times_s[-1] if len(amps) else -np.inf)
         trace = None if trace_min_voltage_v is None else np.full((len(due.row), layout.OUTPUTS), np.nan)
         if len(amps):
             self._summary = None
-            run_batch(
+            self._run_batch[trace is not None](
                 *self._filters(),
                 self._points,
                 self._clock_s,

@@ -10,8 +10,8 @@ from bmsd.base.arrays import Floats, Ints
 # - in the fast resistances, in standard deviations.
 REST_ERROR, RELAXATION_ERROR, RESISTANCE_ERROR = -3, -2, -1
 ERROR_STATES = 3
-USUAL_STATES = 9
-"""With the four branches of a fitted model. The loops over this many are compiled apart, unrolled."""
+USUAL_STATES, USUAL_TRACKED = 9, 4
+"""With the four branches of a fitted model, and the default parameters. Loops over this many are compiled unrolled."""
 
 # What else is remembered of a cell. Those from WIDTH on describe its line (see line.py).
 (

@@ -11,7 +11,7 @@ import math
 from bmsd.base.arrays import Floats
 from bmsd.base.jit import inner, seldom
 from bmsd.cell.layout import HYSTERESIS, HYSTERESIS_V, OCV, SMOOTH_SLOPE, SOC, VOLTAGE_ERROR, Tables
-from bmsd.estimate.correct import measure_soc, soc_variance
+from bmsd.estimate.correct import is_usual, measure_soc, soc_variance
 from bmsd.estimate.curve import Rested, best_line, possible
 from bmsd.estimate.layout import (
     ABOVE,
@@ -23,6 +23,7 @@ from bmsd.estimate.layout import (
     ROW,
     STIR_VARIANCE,
     TEMPERATURE,
+    USUAL_TRACKED,
     WEIGHT,
     WIDTH,
     Bank,
@@ -82,13 +83,13 @@ def departure_v(tables: Tables, tuning: Tuning, bank: Bank, c: int, scratch: Flo
 
 
 @inner
-def _rested_variance(bank: Bank, c: int, slope: float, size_v: float) -> float:
+def _rested_variance(bank: Bank, c: int, slope: float, size_v: float, tracked: int) -> float:
     """Of the rested voltage that the filter believes in, which is the line's with the error at rest."""
     covariance, sensitivity, e = bank.covariance[c], bank.sensitivity[c], bank.state.shape[1] + REST_ERROR
     variance = slope**2 * covariance[SOC, SOC] + 2 * slope * size_v * covariance[SOC, e] + size_v**2 * covariance[e, e]
-    for a in range(len(sensitivity)):
+    for a in range(tracked):
         by_factor = slope * sensitivity[a, SOC] + size_v * sensitivity[a, e]
-        for b in range(len(sensitivity)):
+        for b in range(tracked):
             other = slope * sensitivity[b, SOC] + size_v * sensitivity[b, e]
             variance += by_factor * bank.factor_covariance[c, a, b] * other
     return max(float(variance), 0.0)
@@ -136,7 +137,11 @@ def straighten(
     rested_v, width = line_v + size_v * state[e], max(sigma, tuning.narrow)
     low, high, below, above = -math.inf, math.inf, REACH * width, REACH * width
     if width > tuning.narrow:
-        low, high = _possible(tables, tuning, bank, c, scratch, rested_v, _rested_variance(bank, c, slope, size_v))
+        if is_usual(bank):
+            variance = _rested_variance(bank, c, slope, size_v, USUAL_TRACKED)
+        else:
+            variance = _rested_variance(bank, c, slope, size_v, bank.sensitivity.shape[1])
+        low, high = _possible(tables, tuning, bank, c, scratch, rested_v, variance)
         below, above = min(below, max(state[SOC] - low, width / 2)), min(above, max(high - state[SOC], width / 2))
     ends = abs(below - notes[BELOW]) + abs(above - notes[ABOVE])
     if abs(notes[CORRECTED]) + abs(width - notes[WIDTH]) + _ENDS * ends > _STALE * width:

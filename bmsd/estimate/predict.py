@@ -5,6 +5,7 @@ from bmsd.base.jit import inner, seldom
 from bmsd.cell import equations
 from bmsd.cell.layout import BRANCH, DEPLETION, HYSTERESIS, SOC, VOLTAGE_ERROR, Tables
 from bmsd.estimate import gassing, offset, sigma
+from bmsd.estimate.correct import is_usual
 from bmsd.estimate.layout import (
     AGE_S,
     DECAY,
@@ -20,6 +21,7 @@ from bmsd.estimate.layout import (
     STIR_VARIANCE,
     TEMPERATURE,
     USUAL_STATES,
+    USUAL_TRACKED,
     VARIANCE_PER_CAPACITY,
     VARIANCE_PER_S,
     WINDOW_CHARGE,
@@ -33,14 +35,14 @@ _NEGLIGIBLE = 1e-18
 
 
 @inner
-def _decay(bank: Bank, c: int, scratch: Floats, states: int) -> None:
+def _decay(bank: Bank, c: int, scratch: Floats, states: int, tracked: int) -> None:
     """P = A P A' and S = A S, for the diagonal of A."""
     covariance, sensitivity = bank.covariance, bank.sensitivity
     for i in range(states):
         for j in range(states):
             value = covariance[c, i, j] * (scratch[DECAY, i] * scratch[DECAY, j])
             covariance[c, i, j] = value if abs(value) > _NEGLIGIBLE else 0.0
-    for a in range(sensitivity.shape[1]):
+    for a in range(tracked):
         for i in range(states):
             value = sensitivity[c, a, i] * scratch[DECAY, i]
             sensitivity[c, a, i] = value if abs(value) > _NEGLIGIBLE else 0.0
@@ -139,10 +141,12 @@ def predict(
     for i in range(HYSTERESIS, len(state)):
         state[i] = state[i] if abs(state[i]) > _NEGLIGIBLE else 0.0
 
-    if len(state) == USUAL_STATES:
-        _decay(bank, c, scratch, USUAL_STATES)
+    if is_usual(bank):
+        _decay(bank, c, scratch, USUAL_STATES, USUAL_TRACKED)
+    elif len(state) == USUAL_STATES:
+        _decay(bank, c, scratch, USUAL_STATES, len(factors.tracked))
     else:
-        _decay(bank, c, scratch, len(state))
+        _decay(bank, c, scratch, len(state), len(factors.tracked))
     if tables.soc_sets_time_constants:
         _couple(bank, c, scratch, tables.branches)
     if points is not None:  # noqa: SIM102 (numba leaves this out of the EKF only if the test stands alone)

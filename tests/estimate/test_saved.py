@@ -1,13 +1,14 @@
 """The filters as plain data, and back."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bmsd.base.errors import InputError
-from bmsd.estimate import Estimator, EstimatorSettings
+from bmsd.estimate import Estimator, EstimatorSettings, Readings
 from tests.support.cells import drive, driven, feed, model_of
 
 MODEL, SOC = model_of(), (0.9, 0.6)
@@ -116,3 +117,17 @@ def test_a_reset_cell_forgets_all_and_its_neighbour_nothing():
     assert_array_equal(outputs(estimator), before * [np.nan, 1])
     feed(estimator, 2000.0, 0.0, [[3.5, np.nan]])
     assert estimator.soc[0] == pytest.approx(0.233, abs=0.02)
+
+
+def test_a_running_estimator_can_be_pickled_and_takes_arrays_of_any_type():
+    plain = Estimator(MODEL, 2)
+    rows, voltage_v, temperature_c = np.arange(2), np.array([3.75, 3.5]), np.full(2, 25.0)
+    plain.update(np.zeros(1), np.ones(1), Readings(np.zeros(2), rows, voltage_v, temperature_c))
+    other = pickle.loads(pickle.dumps(plain))
+    for second in (1, 2):
+        time_s = np.full(2, float(second))
+        plain.update(time_s[:1], np.ones(1), Readings(time_s, rows, voltage_v, temperature_c))
+        strided_c = np.broadcast_to(25, 2)
+        odd = Readings(time_s.astype(int), rows.astype(np.uint8), voltage_v.astype(np.float32), strided_c)
+        other.update(np.array([second]), np.ones(1, np.float32), odd)
+    assert_array_equal(outputs(other), outputs(plain))
