@@ -133,8 +133,8 @@ class Engine:
 
     def acknowledge(self, code: str) -> Acknowledged:
         """Clear a fault wherever its cause is gone. `active`: somewhere it is not. `absent`: it was not raised."""
-        if code == "temperature_silent" and self._faults.stands(code):
-            self._watch.give_up_thermistors()
+        if self._faults.stands(code):
+            self._watch.look_again(code)
         return self._faults.acknowledge(code)
 
     def reset_cell(self, cell: int) -> None:
@@ -186,7 +186,7 @@ class Engine:
         if checkpoint.series != self.series:
             raise InputError(f"the saved state is of {checkpoint.series} cells, and this pack has {self.series}")
         self._faults.restore(checkpoint.faults)
-        self._intake.restore(checkpoint.sensors)
+        self._intake.restore(checkpoint.sensors, checkpoint.model == self._fingerprint)
         if checkpoint.model != self._fingerprint:
             raise InputError("the saved state was made with another cell model, or another size of cell")
         self._unix_offset_s = unix_time - now_s

@@ -39,7 +39,7 @@ CELL = np.dtype(
             "current_a",
             "resistance_ohm",
             "peak_a",
-            "swing_a",  # how far the current has lately been from its own mean
+            "swing_a",  # how far the current has lately moved
             "level_v",  # the last that was no jump
             "jumped_s",
             "wire_s",  # the last reading, even an impossible one, without the drop in the resistance
@@ -158,11 +158,19 @@ def _follow_wire(cell: Any, time_s: float, unloaded_v: float, possible: bool) ->
 
 
 @leaf
+def _follow_swing(cell: Any, time_s: float, current_a: float) -> None:
+    if not math.isnan(cell.time_s):
+        kept_a = cell.swing_a * (1 - _share(max(time_s - cell.time_s, 0.0), 2 * WIRE_MEMORY_S))
+        cell.swing_a = max(abs(current_a - cell.slow_a), abs(current_a - cell.current_a), kept_a)
+
+
+@leaf
 def _judge_wire(lower: Any, upper: Any, scale: Any) -> None:
     lower_v, upper_v = lower.wire_v, upper.wire_v
     if math.isnan(lower.wire_gap_v):
         apart_v = lower.rise_v - upper.rise_v
-        load_v = max(lower.resistance_ohm * lower.swing_a, upper.resistance_ohm * upper.swing_a)
+        # Each of the two may have been read on the wrong side of a step, and in opposite ways.
+        load_v = lower.resistance_ohm * lower.swing_a + upper.resistance_ohm * upper.swing_a
         if abs(apart_v) > WIRE * scale.mid_v + load_v and abs(lower.rise_v + upper.rise_v) < abs(apart_v) / 2:
             lower.wire_gap_v = lower_v - upper_v - apart_v
     elif min(abs(lower_v - upper_v - lower.wire_gap_v), abs(lower_v - upper_v)) < WIRE * scale.mid_v / 2:
@@ -188,6 +196,7 @@ def weigh_readings(
         trusted[k], possible = False, scale.low_v < voltage_v[k] < scale.high_v
         # A broken wire often leaves one cell at nothing and the next at their sum, so these count here.
         if abs(voltage_v[k]) < 2 * scale.high_v:
+            _follow_swing(cell, time_s[k], current_a[k])
             _follow_wire(cell, time_s[k], voltage_v[k] + resistance_ohm[k] * current_a[k], possible)
             if n > 0:
                 _judge_wire(cells[n - 1], cell, scale)
@@ -199,7 +208,6 @@ def weigh_readings(
             _begin(cell, time_s[k], voltage_v[k], current_a[k])
         dt_s, repeated = max(time_s[k] - cell.time_s, 0.0), voltage_v[k] == cell.voltage_v
         cell.peak_a = max(abs(current_a[k]), cell.peak_a * (1 - _share(dt_s, LOAD_MEMORY_S)))
-        cell.swing_a = max(abs(current_a[k] - cell.slow_a), cell.swing_a * (1 - _share(dt_s, 2 * WIRE_MEMORY_S)))
         if dt_s > JUMP_IS_REAL_AFTER_S:
             cell.peak_a = max(cell.peak_a, abs(cell.current_a))
         cell.time_s, cell.voltage_v = time_s[k], voltage_v[k]

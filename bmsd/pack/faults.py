@@ -83,7 +83,7 @@ class FaultBoard:
         raised = above & (now_s - self._above_s >= self._delay_s - _ROUNDING_S) & ~self._active
         if self._delay_s[k] > 0:
             # A slow board's reading stands for longer than the delay, and one glitch must not latch.
-            raised[k, 1:] &= self.voltage_read_s > self._above_s[k, 1:]
+            raised[k, 1:] &= self.voltage_read_s > self._above_s[k, 1:] + self._delay_s[k] / 2
         released = self._active & (self._measure <= self._release) & ~self._latches
         if not (raised.any() or released.any()):
             return

@@ -1,6 +1,7 @@
 """The way from the sensors to the filters: silences, the start, and what may not teach."""
 
 import math
+import zlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -128,12 +129,18 @@ class Intake:
         self.screen.reset_cell(row)
         self.taught[row], self._teaching_s[row] = False, math.inf
 
-    def save(self) -> dict[str, Any]:
-        return self.screen.save() | {"temperature_c": listed(self.sensors.temperature.value)}
+    @property
+    def _thermistors_key(self) -> str:
+        """Under another mapping, the saved temperatures are of other sensors."""
+        rows = [list(map(int, each)) for each in self.layout.temperature_rows]
+        return f"temperature_c_{zlib.crc32(repr(rows).encode()):08x}"
 
-    def restore(self, data: dict[str, Any] | None) -> None:
-        self.screen.restore(data)
-        self.sensors.temperature.recall(unlisted(data, "temperature_c", len(self.layout.temperature_rows)))
+    def save(self) -> dict[str, Any]:
+        return self.screen.save() | {self._thermistors_key: listed(self.sensors.temperature.value)}
+
+    def restore(self, data: dict[str, Any] | None, same_model: bool) -> None:
+        self.screen.restore(data, same_model)
+        self.sensors.temperature.recall(unlisted(data, self._thermistors_key, len(self.layout.temperature_rows)))
 
     def _take(self, piece: Measurements) -> None:
         first_s, last_s = batches.span_s(piece.cell_voltage, piece.current)
@@ -173,8 +180,10 @@ class Intake:
         held, self._held = self._held or [], None
         if held:
             voltages = batches.cleaned(batches.joined([each for each, _ in held]), self.cells)
-            self.screen.judge_first(voltages.row, voltages.value)
-            self._teach(voltages, batches.cleaned(batches.joined([each for _, each in held])))
+            currents = batches.cleaned(batches.joined([each for _, each in held]))
+            resting = not load_a(float(np.fmax.reduce(abs(currents.value), initial=0.0)), self.model)
+            self.screen.judge_first(voltages.row, voltages.value, resting)
+            self._teach(voltages, currents)
 
     def _teach(self, voltages: Samples, currents: Series) -> None:
         possible = possible_current(currents.value, self.model) & (currents.time_s >= self.counted_s)

@@ -1,6 +1,7 @@
 """Judge each cell voltage before the filters see it. The daemon and `bmsd estimate` share this."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -50,11 +51,11 @@ def possible_current(current_a: Floats, model: CellModel) -> Bools:
     return np.abs(current_a) < most_a
 
 
-def _split(voltage_v: Floats, least_v: float) -> Bools:
+def _split(voltage_v: Floats, least_v: float, uneven: float = 0.25) -> Bools:
     """By the lower of each pair: whether neighbours lie this far apart, evenly on either side of the median."""
     off_v = voltage_v - np.median(voltage_v)
     apart_v = np.abs(np.diff(off_v))
-    return np.asarray((apart_v > least_v) & (np.abs(off_v[1:] + off_v[:-1]) < apart_v / 4))
+    return np.asarray((apart_v > least_v) & (np.abs(off_v[1:] + off_v[:-1]) < uneven * apart_v))
 
 
 class VoltageScreen:
@@ -102,31 +103,37 @@ class VoltageScreen:
         kept = {"voltage_v": self._last_v(), "wire_gap_v": self._cells["wire_gap_v"], "ratio": self.last_ratios}
         return {name: listed(values) for name, values in kept.items()}
 
-    def restore(self, data: dict[str, Any] | None) -> None:
-        """What this run has found for itself stands."""
-        cells = len(self._cells)
-        self._before_v = unlisted(data, "voltage_v", cells)
-        gap_v, ratios = self._cells["wire_gap_v"], unlisted(data, "ratio", cells)
+    def restore(self, data: dict[str, Any] | None, same_model: bool) -> None:
+        """What this run has found for itself stands. With another model the cells may be others, but not the wires."""
+        cells, gap_v = len(self._cells), self._cells["wire_gap_v"]
         np.copyto(gap_v[:-1], unlisted(data, "wire_gap_v", cells)[:-1], where=np.isnan(gap_v[:-1]))
-        np.copyto(self.last_ratios, ratios, where=(self.last_ratios == 1) & (ratios > 0))
+        if same_model:
+            self._before_v, ratios = unlisted(data, "voltage_v", cells), unlisted(data, "ratio", cells)
+            np.copyto(self.last_ratios, ratios, where=(self.last_ratios == 1) & (ratios > 0))
 
-    def judge_first(self, row: Ints, voltage_v: Floats) -> None:
-        """Find a wire that broke while nothing was watching."""
+    def judge_first(self, row: Ints, voltage_v: Floats, resting: bool = False) -> None:
+        """Find a wire that broke while nothing was watching. A load or a charger can part sound cells as far."""
         rows, first = np.unique(row, return_index=True)
         if len(rows) < max(len(self._cells), 3) or not (abs(voltage_v[first]) < 2 * self._scale["high_v"]).all():
             return
         now_v, gap_v = voltage_v[first], self._cells["wire_gap_v"][:-1]
         broken, moved_v = _split(now_v, _WIRE_AT_START * self.mid_v), now_v - self._before_v
-        if abs(np.median(moved_v)) < _SAME_STATE * self.mid_v:
+        if resting and np.median(now_v) < self._scale["held_v"] and abs(np.median(moved_v)) < _SAME_STATE * self.mid_v:
             broken |= _split(now_v, WIRE * self.mid_v) & _split(moved_v, WIRE * self.mid_v)
         gap_v[broken & np.isnan(gap_v)] = 0.0
 
-    def _judge_replaced(self) -> None:
-        if not np.isnan(voltage_v := self._cells["wire_v"]).any():
-            pairs = sorted(self._replaced)
-            self._cells["wire_gap_v"][pairs] = np.where(_split(voltage_v, WIRE * self.mid_v / 2)[pairs], 0.0, math.nan)
-            self._cells["base_v"], self._cells["rise_v"] = voltage_v, 0.0
-            self._replaced.clear()
+    def judge_wires_afresh(self, pairs: Iterable[int]) -> bool:
+        """Take these wires for mended, unless their cells lie as a break leaves them. False until all have reported."""
+        voltage_v = self._cells["wire_v"]
+        if np.isnan(voltage_v).any():
+            return False
+        # Two cells always lie evenly about their median.
+        broken = _split(voltage_v, WIRE * self.mid_v, uneven=0.5) & (len(voltage_v) > 2)
+        for lower in pairs:
+            if not broken[lower] and not math.isnan(self._cells["wire_gap_v"][lower]):
+                both = self._cells[lower : lower + 2]
+                both["wire_gap_v"][0], both["base_v"], both["rise_v"] = math.nan, both["wire_v"], 0.0
+        return True
 
     def judge(self, time_s: Floats, row: Ints, voltage_v: Floats, current_a: Floats, temperature_c: Floats) -> Bools:
         """Which of these readings may teach the filters. Current and temperature are those of each reading."""
@@ -138,8 +145,8 @@ class VoltageScreen:
         readings = np.array(time_s, float), np.array(row, np.int64), np.array(voltage_v, float), np.array(current_a)
         weigh_readings(self._cells, self._scale, *readings, resistance_ohm, trusted)
         self.median_v = middle(self._cells["level_v"])
-        if self._replaced:
-            self._judge_replaced()
+        if self._replaced and self.judge_wires_afresh(self._replaced):
+            self._replaced.clear()
         return trusted
 
     def missed_steps(self) -> Floats:

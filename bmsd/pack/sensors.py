@@ -58,19 +58,24 @@ class Channels:
 
 
 class Voltmeters(Channels):
-    """Cell voltages. A tick may hold several of each cell, and the rating is judged on the highest."""
+    """Cell voltages. A tick may hold several of each cell, and its last must not hide that most were too high."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, rating_v: float) -> None:
         super().__init__(count)
-        self._highest_v = np.full(count, math.nan)
+        self._rating_v = rating_v
+        self._highest_v, self._majority = np.full(count, math.nan), np.zeros(count)
 
     def take(self, samples: Samples, possible: Bools) -> None:
         super().take(samples, possible)
-        np.fmax.at(self._highest_v, samples.row, np.where(possible, samples.value, math.nan))
+        over = possible & (samples.value > self._rating_v)
+        self._majority += np.bincount(samples.row, np.where(over, 1.0, -1.0), len(self.value))
+        if over.any():
+            np.fmax.at(self._highest_v, samples.row[over], samples.value[over])
 
     def pop_highest_v(self) -> Floats:
-        """Since the last call. NaN where there was no reading."""
-        highest_v, self._highest_v = self._highest_v, np.full(len(self.value), math.nan)
+        """Since the last call, where at least half of the readings were past the rating. NaN elsewhere."""
+        highest_v = np.where(self._majority >= 0, self._highest_v, math.nan)
+        self._highest_v[:], self._majority[:] = math.nan, 0.0
         return highest_v
 
 
@@ -166,7 +171,7 @@ class Sensors:
     def __init__(self, model: CellModel, cells: int, layout: SensorLayout) -> None:
         self._model = model
         self._low_v, self._high_v = screen.possible_voltages_v(model)
-        self.voltage, self.bleeding = Voltmeters(cells), Channels(cells)
+        self.voltage, self.bleeding = Voltmeters(cells, model.ratings.voltage_max_v or math.inf), Channels(cells)
         self.temperature = Thermometers(layout.temperature_rows, cells)
         self.current, self.pack_voltage = Channel(), Channel()
         self.key_off_s: float | None = None

@@ -98,10 +98,15 @@ class Watch:
         self._board.set_cells("temperature_silent", thermometers.at_first_cell(self._silent * fitted))
         return bool(fitted.any())
 
-    def give_up_thermistors(self) -> None:
-        """Those that only an earlier run has heard are taken to have been removed."""
-        self._intake.sensors.temperature.recall(np.full(len(self._silent), math.nan))
-        self._miss_thermistors()
+    def look_again(self, code: str) -> None:
+        """Before an acknowledgement, give up what only memory says: a thermistor was removed, or a wire mended."""
+        intake = self._intake
+        if code == "temperature_silent":
+            intake.sensors.temperature.recall(np.full(len(self._silent), math.nan))
+            self._miss_thermistors()
+        elif code == "sense_wire" and intake.cells > 2:
+            intake.screen.judge_wires_afresh(range(intake.cells - 1))
+            self._board.set_cells(code, intake.screen.broken_wires())
 
     def _sensors_sane(self, now: Live) -> None:
         board, intake, sensors = self._board, self._intake, self._intake.sensors

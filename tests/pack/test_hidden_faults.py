@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from bmsd.base.errors import InputError
+from bmsd.cell.layout import SOC
 from bmsd.pack import Measurements, Samples, SensorLayout, Series
 from tests.pack.rig import Rig, lfp, pulses
 from tests.pack.test_faults import broken_wire, put, running
@@ -55,6 +57,24 @@ def test_a_new_cell_beside_a_mended_wire_need_not_match_its_neighbour():
     rig.spoil = put("voltage_v", 4.1, 2)
     rig.engine.reset_cell(3)
     assert rig.run(5).faults == ()
+
+
+def test_a_mended_wire_can_be_acknowledged_though_one_of_its_cells_has_since_fallen():
+    rig = with_broken_wire()
+    rig.restart(rig.save())
+    rig.spoil = put("voltage_v", 3.3, 2)
+    rig.run(5)
+    assert rig.engine.acknowledge("sense_wire") == "cleared" and rig.run(5).faults == ()
+
+
+def test_unequal_cells_that_start_under_load_after_an_unseen_charge_are_no_broken_wire():
+    rig = Rig((0.3,) * 4, resistance=[1, 0.7, 1.3, 1])
+    rig.temperature_c[:] = -10
+    rig.run(20)
+    rig.restart(rig.save())
+    rig.plant.state[:, SOC] = 0.9
+    rig.run(5, 4.0)
+    assert rig.seen == {}
 
 
 @pytest.mark.parametrize("restarts", [False, True])
@@ -112,6 +132,18 @@ def test_a_loose_joint_still_lowers_the_limits_after_a_restart():
     assert limit.discharge_cell == 2 and rig.voltage_v.min() > 2.5
 
 
+def test_another_pack_inherits_no_loose_joint_and_another_mapping_no_thermistor():
+    old = Rig((0.5,) * 4, resistance=[1, 3, 1, 1])
+    old.run(200, pulses)
+    new, fresh = Rig((0.5,) * 4, lfp()), Rig((0.5,) * 4, lfp())
+    for rig in (new, fresh):
+        rig.layout, rig.spoil = SensorLayout(((0, 1), (1,), (2,), (3,))), put("temperature_heard", False, 1)
+        rig.engine = rig.new_engine()
+    with pytest.raises(InputError, match="another cell model"):
+        new.engine.restore(old.save(), 0.0, new.unix_time)
+    assert new.run(10).limits == fresh.run(10).limits and new.seen == {}
+
+
 @pytest.mark.parametrize("sensors", [None, [], {"ratio": 3}, {"wire_gap_v": {"size": 6, "rows": [9], "values": [0]}}])
 def test_a_record_of_the_sensors_that_is_missing_or_damaged_costs_nothing_else(sensors):
     rig = running()
@@ -138,15 +170,17 @@ def test_rare_glitches_do_not_add_up():
     assert rig.seen == {}
 
 
-def test_an_over_voltage_counts_though_a_later_reading_of_its_tick_is_lower():
+@pytest.mark.parametrize(("high", "codes"), [(7, ["over_voltage"]), (1, [])])
+def test_an_over_voltage_counts_where_it_fills_half_of_a_tick_that_ends_lower(high, codes):
     rig = Rig((0.5,) * 3)
     rig.run(10)
     for now_s in rig.time_s + np.arange(1, 4):
-        voltage_v = np.tile(rig.voltage_v, 2) + rig.random.normal(0, 0.001, 6)
-        voltage_v[1] = 4.4
-        voltages = Samples(np.repeat([now_s - 0.5, now_s], 3), np.tile(np.arange(3), 2), voltage_v)
+        voltage_v = rig.voltage_v + rig.random.normal(0, 0.001, (10, 3))
+        voltage_v[:high, 1] = 4.4
+        time_s = np.repeat(now_s + np.linspace(-0.9, 0, 10), 3)
+        voltages = Samples(time_s, np.tile(np.arange(3), 10), voltage_v.ravel())
         last = rig.engine.step(Measurements(voltages, current=Series(np.array([now_s]), np.zeros(1))), now_s, now_s)
-    assert [(fault.code, fault.cell) for fault in last.faults] == [("over_voltage", 2)]
+    assert [fault.code for fault in last.faults] == codes
 
 
 @pytest.mark.parametrize(("readings", "codes"), [(1, set()), (2, {("over_voltage", 2)})])

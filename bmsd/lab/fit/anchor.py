@@ -140,7 +140,7 @@ def anchor_at_start(runs: Sequence[Run], soc: float, capacity_ah: float | None) 
     if capacity_ah is None:
         out_ah = max(run.charge_ah.max() - run.charge_ah[0] for run in opening)
         in_ah = max(run.charge_ah[0] - run.charge_ah.min() for run in opening)
-        capacity_ah = max(out_ah / soc if soc > 0 else 0.0, in_ah / (1 - soc) if soc < 1 else 0.0)
+        capacity_ah = out_ah / soc if soc == 1 or (soc > 0 and out_ah >= in_ah) else in_ah / (1 - soc)
     depth_ah = (1 - soc) * capacity_ah
     anchored = [replace(run, charge_ah=run.charge_ah - run.charge_ah[0] + depth_ah, anchor="stated") for run in opening]
     return Anchored(anchored, [run for run in runs if not run.opens_log], False)
