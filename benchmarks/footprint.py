@@ -21,7 +21,7 @@ from tests.support.process import Daemon
 from tests.support.services import Mosquitto
 
 SERIES = 96
-STARTS = 5
+STARTS = 11
 # The libraries that `bmsd run` uses, each by the module that its documentation says to import. It imports the second
 # lot only for MQTT, a DBC of the user's or a migration, and the start that is timed has none of these.
 IMPORTED = "can, fastapi, numba, numpy, prometheus_client, pydantic, serial, sqlalchemy, typer, uvicorn"

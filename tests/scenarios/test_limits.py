@@ -133,7 +133,7 @@ def test_the_voltage_bound_10_s_limit_is_at_least_85_percent_of_the_true_one(mod
     assert min(outcome.shares["onward"]) >= 0.85, outcome.shares
 
 
-@missed("at least 65 % of the true limit at 25 C, and 73 % at 5 C")
+@missed("at least 62 % of the true limit at 25 C, and 69 % at 5 C")
 @pytest.mark.parametrize(("temperature_c", "empty_v"), CASES)
 def test_so_is_the_limit_against_the_direction_of_the_load(model_file, temperature_c, empty_v):
     outcome = full_to_empty_and_back(model_file, temperature_c, empty_v)
