@@ -28,6 +28,8 @@ from bmsd.estimate.line import REACH
 VERSION = 2
 # In version 1 the notes ended before BELOW.
 _READABLE = (1, VERSION)
+# The filter drops a variance that has died away sooner than its covariances, so one this small is no scale for them.
+_DIED_AWAY = 1e-12
 
 
 def dump(factors: Factors, bank: Bank) -> dict[str, Any]:
@@ -44,7 +46,7 @@ def _repaired(covariance: Floats) -> Floats:
     if not covariance.size:
         return covariance
     variances = np.einsum("cii->ci", covariance)
-    scale = np.sqrt(np.where(variances > 0, variances, 1.0))
+    scale = np.sqrt(np.where(variances > _DIED_AWAY, variances, 1.0))
     lowest = np.linalg.eigvalsh(covariance / scale[:, :, None] / scale[:, None, :])[:, 0]
     if (lowest < -1e-3).any():
         raise ValueError("a covariance is not positive semi-definite")

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bmsd.base.errors import InputError
+from bmsd.cell import load_cell
 from bmsd.estimate import Estimator, EstimatorSettings, Readings
 from tests.support.cells import drive, driven, feed, model_of
 
@@ -53,6 +54,16 @@ def test_soc_and_health_outlive_a_change_of_settings(settings):
         assert_allclose(getattr(other, name), getattr(estimator, name))
     assert_array_equal(other.soc, estimator.soc)
     assert_allclose(restored(other).soc_bound, estimator.soc_bound)
+
+
+def test_a_variance_that_dies_away_does_not_spoil_the_saved_state():
+    """At rest, the noise from parameters keeps a quick branch's variance just above zero."""
+    model, settings = load_cell("panasonic-18650pf"), EstimatorSettings(process_noise="parameters")
+    estimator, other = Estimator(model, 1, settings), Estimator(model, 1, settings)
+    for time_s in range(120):
+        feed(estimator, time_s, 0.0, [3.9])
+        other.restore(estimator.save())
+        assert_allclose(outputs(other), outputs(estimator), rtol=1e-5)
 
 
 def test_a_cell_that_had_not_started_is_still_unknown():
