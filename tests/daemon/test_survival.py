@@ -249,11 +249,13 @@ def test_a_clock_stepped_by_a_day_each_way_changes_only_the_labels(start, adapte
         ("bmsd.pack.Engine.step", "RuntimeError('a bug')"),
         ("bmsd.store.database.Database.write", "RuntimeError('a bug')"),
         ("bmsd.bus.Link._take", "BaseException('a bug')"),
+        ("can.interfaces.slcan.slcanBus.send", "BaseException('a bug')"),
         ("bmsd.serve.http._Server.on_tick", "RuntimeError('a bug')"),
     ],
 )
 def test_a_part_that_dies_ends_the_process_with_a_failure(start, tmp_path, target, error):
-    daemon = start(store=OFTEN, prelude=break_when(flag := tmp_path / "break", target, error))
+    prelude = "import can.interfaces.slcan" + break_when(flag := tmp_path / "break", target, error)
+    daemon = start(store=OFTEN, can_out={"enabled": True}, prelude=prelude)
     daemon.wait_ready()
     flag.touch()
     assert daemon.wait_exit() == 1

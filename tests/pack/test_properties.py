@@ -56,6 +56,8 @@ SETUPS = st.tuples(
         [
             {},
             {"estimator": {"parameters": ["capacity", "efficiency", "time_constants", "hysteresis_rate"]}},
+            {"estimator": {"filter": "sigma-point"}},
+            {"estimator": {"health": "simple", "pseudo_measurement": True, "process_noise": "parameters"}},
             {"limits": {"method": "hppc", "soc_min": 0.1, "soc_max": 0.9}, "equalization": {"hardware": "boost"}},
             {
                 "limits": {"discharge_power_w": 20, "charge_power_w": 5},
